@@ -1,0 +1,1 @@
+"""What all compiled code shares: the cache, raw pointers and the buffer protocol."""
