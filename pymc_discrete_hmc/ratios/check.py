@@ -1,0 +1,124 @@
+"""Comparing a target with the model's own log density. A wrong ratio would bias it in silence."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_discrete_hmc.native.buffer import Floats, Ints
+from pymc_discrete_hmc.ratios.density import Density
+from pymc_discrete_hmc.ratios.graph.compiled import compile_part
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.target import Target
+
+# From a state to the sites and values of a move, and whether to keep it if it is possible.
+Proposal = Callable[[Ints], tuple[Ints, Ints, bool]]
+
+
+class Reading(NamedTuple):
+    terms: list[Floats]
+    statistics: Floats
+    error: Exception | None = None
+
+    @property
+    def logp(self) -> float:
+        with np.errstate(invalid="ignore"):
+            return sum(float(term.sum()) for term in self.terms)
+
+
+class Reference:
+    """The graph as the user wrote it: run by NumPy, or `compiled` with PyTensor's safeguards."""
+
+    def __init__(self, density: Density, compiled: bool = False) -> None:
+        self.density = density
+        inputs, outputs, facts = (
+            density.inputs,
+            [*density.terms, *density.statistics],
+            density.facts(),
+        )
+        self._function = (
+            compile_part(inputs, outputs, facts, density.compile_kwargs, widen=False)
+            if compiled
+            else Program(inputs, outputs, facts)
+        )
+        # We compute in double precision whatever the graph's types. Even a model of doubles may
+        # hold small constants as singles, which rewriting then rounds differently.
+        has_singles = any(
+            getattr(v.type, "dtype", None) == "float32" and v not in facts
+            for v in ancestors(outputs)
+        )
+        self.precision = 1e-4 if has_singles else 1e-6
+
+    def __call__(self, state: Ints, others: Sequence[np.ndarray]) -> Reading:
+        try:
+            results = self._function(*self.density.split(state), *others)
+        except Exception as error:
+            return Reading([np.array([-math.inf])], np.zeros(0), error)
+        arrays, count = [np.array(x, np.float64).ravel() for x in results], len(self.density.terms)
+        return Reading(arrays[:count], np.concatenate([np.zeros(0), *arrays[count:]]))
+
+    def agrees(self, found: float, expected: float, magnitude: float) -> bool:
+        """`magnitude` is the size of the terms that went into `expected`."""
+        if not (math.isfinite(found) and math.isfinite(expected)):
+            return math.isfinite(found) == math.isfinite(expected)
+        return abs(found - expected) <= self.precision * (10 + magnitude)
+
+    def total_mismatch(self, logp: float, reading: Reading) -> str | None:
+        magnitude = sum(float(np.abs(term).sum()) for term in reading.terms)
+        if self.agrees(logp, reading.logp, magnitude):
+            return None
+        return f"a log density came out as {logp:.8g} in place of {reading.logp:.8g}"
+
+    def move_mismatch(self, target: Target, ratio: float, old: Reading, new: Reading) -> str | None:
+        expected, magnitude = new.logp, 0.0
+        if math.isfinite(expected):
+            expected, magnitude = _difference(old.terms, new.terms)
+        if not self.agrees(ratio, expected, magnitude):
+            return f"a log ratio came out as {ratio:.8g} in place of {expected:.8g}"
+        if math.isfinite(ratio) and new.statistics.size:
+            with np.errstate(invalid="ignore"):
+                errors = target.changes(new.statistics.size) - (new.statistics - old.statistics)
+            if np.any(abs(errors) > self.precision * (10 + abs(new.statistics))):
+                return "the change of a direction came out wrong"
+        return None
+
+
+def _difference(old: Sequence[Floats], new: Sequence[Floats]) -> tuple[float, float]:
+    """Term by term, so that the many unchanged ones add no rounding error and no tolerance."""
+    change = magnitude = 0.0
+    for before, after in zip(old, new, strict=True):
+        if before.shape != after.shape:
+            before, after = before.sum(keepdims=True), after.sum(keepdims=True)
+        changed = before != after
+        change += float(np.sum(after[changed] - before[changed]))
+        magnitude += float(np.sum(abs(after[changed]) + abs(before[changed])))
+    return change, magnitude
+
+
+def find_mismatch(
+    target: Target,
+    reference: Reference,
+    state: Ints,
+    others: Sequence[np.ndarray],
+    proposals: Iterable[Proposal],
+) -> str | None:
+    """Walk from a possible state, and describe the first disagreement."""
+    state, current = state.copy(), reference(state, others)
+    target.condition_on(others)
+    logp = target.restart(state)
+    if (problem := reference.total_mismatch(logp, current)) or not math.isfinite(logp):
+        return problem
+    for propose in proposals:
+        sites, values, keep = propose(state)
+        moved = state.copy()
+        moved[sites] = values
+        ratio, reading = target.move(sites, values), reference(moved, others)
+        if problem := reference.move_mismatch(target, ratio, current, reading):
+            return problem
+        if keep and math.isfinite(ratio):
+            state, current = moved, reading
+        else:
+            target.discard()
+    return reference.total_mismatch(target.restart(state), current)

@@ -1,0 +1,168 @@
+"""From a density to a target, in three ways that share everything after the lowering."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Variable
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+
+import pymc_discrete_hmc.ratios.rules  # noqa: F401  (registers them)
+from pymc_discrete_hmc.limits import MAX_BUFFER_BYTES, LimitError
+from pymc_discrete_hmc.ratios.callbacks import Callback, SpecialFunction, View
+from pymc_discrete_hmc.ratios.density import Density
+from pymc_discrete_hmc.ratios.graph.compiled import compile_part
+from pymc_discrete_hmc.ratios.graph.evaluate import Program, array_function
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.prepare import stabilised
+from pymc_discrete_hmc.ratios.graph.terms import Split, Term
+from pymc_discrete_hmc.ratios.ir import expressions as ex
+from pymc_discrete_hmc.ratios.ir.expressions import Kind
+from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
+from pymc_discrete_hmc.ratios.lowering import Lowering
+from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
+from pymc_discrete_hmc.ratios.nodes.results import Require, Statistics, Terms
+from pymc_discrete_hmc.ratios.nodes.stored import Node, State
+from pymc_discrete_hmc.ratios.rules.lifting import holds_throughout
+from pymc_discrete_hmc.ratios.source import needed_by, schedule, write_source
+from pymc_discrete_hmc.ratios.target import Blueprint, Fallback, Target
+
+FULL_LOGP = "the whole log density"
+
+
+def compile_ratios(density: Density) -> Target:
+    """A target whose moves redo only what they change."""
+    lowering, count = Lowering(density), len(density.terms)
+    outputs = stabilised([*density.terms, *density.statistics])
+    split = Split(outputs[:count], lowering.facts)
+    groups = _grouped(_lower_terms(split, lowering))
+    statistics = [lowering(v) for v in outputs[count:]]
+    results: list[Node] = []
+    shared: dict[Hashable, list[Tensor]] = {key: [] for key, x in groups.items() if x.is_whole}
+    for holds, certain in lowering.conditions:
+        if _group_key(holds) in shared and certain.equals(False):
+            shared[_group_key(holds)].append(holds)
+        else:
+            results.append(Require(holds, certain))
+    results += [Terms(lowering.layout, x, shared.get(key, ())) for key, x in groups.items()]
+    return _link(lowering, results, statistics, split.rest)
+
+
+def compile_violations(density: Density) -> Target:
+    """A target whose "log density" is minus the number of impossible terms and failed checks.
+
+    It is finite in every state, so it can guide a search from a start of probability zero.
+    """
+    lowering = Lowering(density, is_strict=False)
+    terms = _lower_terms(Split(stabilised(density.terms), lowering.facts), lowering)
+    tests: list[Tensor] = [
+        elementwise(lambda v: ex.compare("lt", ex.absolute(v), math.inf), x) for x in terms
+    ]
+    tests += [condition.holds for condition in lowering.conditions]
+    groups = _grouped([elementwise(lambda ok: ex.select(ok, 0.0, -1.0), x) for x in tests])
+    return _link(lowering, [Terms(lowering.layout, x) for x in groups.values()], [], [])
+
+
+def compile_full(density: Density) -> Target:
+    """A target that evaluates the whole log density for each move. It uses no rule."""
+    lowering = Lowering(density)
+    logp = pt.add(*(Term(term).total() for term in density.terms), np.float64(0))
+    total, *statistics = lowering.recompute(density.inputs, [logp, *density.statistics], FULL_LOGP)
+    return _link(lowering, [Terms(lowering.layout, total)], statistics, [])
+
+
+def _lower_terms(split: Split, lowering: Lowering) -> list[Tensor]:
+    """The terms as tensors. Their conditions join those of `lowering`."""
+    for condition in split.conditions:
+        holds = lowering(condition)
+        lowering.require(holds, holds_throughout(holds, lowering))
+    return [_scaled(term, lowering) for term in split.terms]
+
+
+def _scaled(term: Term, lowering: Lowering) -> Tensor:
+    factors = [lowering(factor).generic for factor in term.factors]
+    scale = functools.reduce(operator.mul, factors, ex.literal(float(term.weight)))
+    return elementwise(lambda x: x * scale, lowering(term.variable))
+
+
+def _group_key(x: Tensor) -> Hashable:
+    return x.shape, frozenset(x.paths)
+
+
+def _grouped(terms: Sequence[Tensor]) -> dict[Hashable, Tensor]:
+    """Terms that change together, such as a label's prior and likelihood, share one cache."""
+    groups: dict[Hashable, list[Tensor]] = {}
+    for x in terms:
+        groups.setdefault(_group_key(x), []).append(x)
+    add = functools.partial(functools.reduce, operator.add)
+    return {key: elementwise(lambda *x: add(x), *members) for key, members in groups.items()}
+
+
+def _link(
+    lowering: Lowering, results: list[Node], statistics: Sequence[Tensor], rest: Sequence[Variable]
+) -> Target:
+    layout, facts = lowering.layout, lowering.facts
+    if statistics:
+        results.append(Statistics(layout, [cast(x, Kind.FLOAT) for x in statistics]))
+    order = schedule(results)
+    source, log_start = write_source(order, results, layout)
+    size = log_start + layout.log_size
+    if 8 * size > MAX_BUFFER_BYTES:
+        raise LimitError(
+            f"The model needs a buffer of {8 * size / 2**30:.1f} GiB for each chain, and the limit "
+            f"is {MAX_BUFFER_BYTES / 2**30:.0f} GiB. Avoid arrays with an element for each pair of "
+            "sites, or split the data."
+        )
+    blueprint = Blueprint(source, log_start, size, int(lowering.density.starts[-1]))
+    varying: list[Variable] = []
+    for block in layout.blocks:
+        contents = block.contents
+        if isinstance(contents, Callback | SpecialFunction):
+            blueprint.functions.append((block.address, contents))
+        elif isinstance(contents, np.ndarray):
+            blueprint.constants.append((View(block.address, None, contents.shape, False), contents))
+        elif contents is not None:
+            is_float = Kind.of(contents.dtype) is Kind.FLOAT
+            view = View(block.address, None, facts.shape(contents), is_float)
+            if contents in facts:
+                blueprint.constants.append((view, facts[contents]))
+            else:
+                blueprint.tables.append(view)
+                varying.append(contents)
+    blueprint.refresh = _independent_part(lowering, [*varying, *rest])
+    blueprint.fallbacks = [found for node in order if (found := _fallback(node))]
+    return Target(blueprint)
+
+
+def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callable[..., Sequence]:
+    density, facts = lowering.density, lowering.facts
+    program = Program(list(density.others), outputs, facts)
+    if not any(_is_slow_in_numpy(node, facts) for node in program.nodes):
+        return program
+    return compile_part(list(density.others), outputs, facts, density.compile_kwargs, widen=False)
+
+
+def _is_slow_in_numpy(node: Apply, facts: Facts) -> bool:
+    """Whether running it means a long loop in Python."""
+    shape = facts.partial_shape(node.outputs[0])
+    if isinstance(node.op, Blockwise):
+        shape = shape[: node.op.batch_ndim(node)]
+    elif not isinstance(node.op, Elemwise) or array_function(node.op):
+        return isinstance(node.op, Scan)
+    return math.prod(length or 1 for length in shape) > 32
+
+
+def _fallback(node: Node) -> Fallback | None:
+    if isinstance(node, Recomputed):
+        name, elements = node.call.name, sum(x.size for x in node.inputs)
+    elif isinstance(node, Batched) and isinstance(node.core, PythonCall):
+        name, elements = node.core.name, sum(map(math.prod, node.cores))
+    else:
+        return None
+    sites = sum(source.size for source in needed_by(node, {}) if isinstance(source, State))
+    return Fallback(name, isinstance(node, Batched), elements, sites)

@@ -1,0 +1,50 @@
+"""The compiler's input: a log density as a graph, and which of its inputs the moves change."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+
+
+class Domain(NamedTuple):
+    """A sampled variable, with what the compiler may assume of every state that it will see."""
+
+    variable: Variable
+    shape: tuple[int, ...]
+    bounds: tuple[int, int]
+    is_permutation: bool = False  # along the last axis
+
+
+@dataclass
+class Density:
+    terms: Sequence[Variable]  # the log density is the sum of all their elements
+    domains: Sequence[Domain]
+    others: Mapping[Variable, np.ndarray]  # the remaining inputs, with example values
+    statistics: Sequence[Variable] = ()  # tensors whose changes are wanted too
+    compile_kwargs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> list[Variable]:
+        return [*(domain.variable for domain in self.domains), *self.others]
+
+    @functools.cached_property
+    def starts(self) -> Ints:
+        """The first site of each variable, and then the number of sites."""
+        return np.cumsum([0, *(np.prod(domain.shape, dtype=np.int64) for domain in self.domains)])
+
+    def facts(self) -> Facts:
+        sampled = {d.variable: np.broadcast_to(0, d.shape) for d in self.domains}
+        return Facts({**sampled, **self.others}, dependent=sampled)
+
+    def split(self, state: Ints) -> list[np.ndarray]:
+        """From the sites to a new array for each variable."""
+        return [
+            state[start:stop].reshape(domain.shape).astype(domain.variable.type.dtype)
+            for domain, start, stop in zip(self.domains, self.starts, self.starts[1:], strict=False)
+        ]

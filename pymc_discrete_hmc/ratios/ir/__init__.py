@@ -1,0 +1,1 @@
+"""The typed intermediate form: scalar expressions, tensors, memory and source text."""

@@ -1,0 +1,1 @@
+"""The parts of the IR that own memory and write statements."""

@@ -1,0 +1,45 @@
+"""A fixed matrix times a vector that moves change."""
+
+from pymc_discrete_hmc.ratios.ir import expressions as ex
+from pymc_discrete_hmc.ratios.ir.code import Code
+from pymc_discrete_hmc.ratios.ir.expressions import Kind
+from pymc_discrete_hmc.ratios.ir.layout import Layout
+from pymc_discrete_hmc.ratios.ir.paths import Shape, if_dirty
+from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor
+from pymc_discrete_hmc.ratios.nodes.stored import Store, Stored
+
+
+class MatrixVector(Stored):
+    """`weights @ matrix`. A changed weight adds a multiple of one contiguous row."""
+
+    def __init__(self, layout: Layout, weights: Tensor, matrix: Table, shape: Shape) -> None:
+        super().__init__(layout, shape, Kind.FLOAT, None, dense=True)
+        self.weights, self.matrix = Store(layout, weights, keep_previous=True), matrix
+        self.inputs = [self.weights]
+
+    def change_of_weight(self) -> ex.Expr:
+        return self.weights.new_value - self.weights.old_value
+
+    def update(self, code: Code) -> None:
+        if code.initial:
+            self._compute_afresh(code, code.local(f"shifted(F, {self.other_half(code)})"))
+            return
+        with if_dirty(code, self.weights.paths):
+            start = code.local(f"shifted(F, {self.block} + I[{self.half}])")
+            out = code.local(f"shifted(F, {self.other_half(code)})")
+            precise, is_first = code.local(True), code.local(True)
+            with self.weights.each_change(code):
+                offset = code.value(self.weights.position * self.size)
+                weight = code.value(self.change_of_weight())
+                rest = f"shifted(F, {self.matrix.block} + {offset}), {weight}, {self.size}"
+                # Two calls, since LLVM vectorises in place only where it sees that it is so.
+                with code.block(f"if {is_first}:"):
+                    code(f"{precise} &= add_row({out}, {start}, {rest}); {is_first} = False")
+                with code.block("else:"):
+                    code(f"{precise} &= add_row({out}, {out}, {rest})")
+            with code.block(f"if not {precise}:"):
+                self._compute_afresh(code, out)
+
+    def _compute_afresh(self, code: Code, out: str) -> None:
+        arrays = f"{out}, shifted(F, {self.matrix.block}), shifted(F, {self.weights.block})"
+        code(f"combine_rows({arrays}, {self.weights.size}, {self.size})")

@@ -1,0 +1,88 @@
+"""Where the graph ends: terms of the log density, conditions and statistics."""
+
+from collections.abc import Sequence
+
+from pymc_discrete_hmc.ratios.ir import expressions as ex
+from pymc_discrete_hmc.ratios.ir.code import Code
+from pymc_discrete_hmc.ratios.ir.expressions import Expr
+from pymc_discrete_hmc.ratios.ir.layout import Layout
+from pymc_discrete_hmc.ratios.ir.paths import dirty, if_dirty
+from pymc_discrete_hmc.ratios.ir.tensors import Tensor
+from pymc_discrete_hmc.ratios.nodes.stored import Node, Store
+
+
+class Terms(Node):
+    """Adds `new - old` of each changed term to the result. There is no grand total to drift.
+
+    Terms that all change together are cached as one sum. Their loop also tests `conditions` of
+    the same shape, which often share the costly part of the formula.
+    """
+
+    def __init__(self, layout: Layout, x: Tensor, conditions: Sequence[Tensor] = ()) -> None:
+        self.inputs, self.is_costly = [x, *conditions], x.is_whole and x.size >= 16
+        self.cache = layout.reserve(1 if x.is_whole else x.size, logged=True)
+
+    def update(self, code: Code) -> None:
+        x, *conditions = self.inputs
+        if x.is_whole:
+            with if_dirty(code, x.paths):
+                total, failures = code.local(0.0), code.local(0)
+                with code.vectorised(x.shape) as index:
+                    code(f"{total} = accumulate({total}, {code.value(x.at(index))})")
+                    for condition in conditions:
+                        code(f"{failures} |= select({code.value(condition.at(index))}, 0, -1)")
+                code(f"ok &= {failures} == 0")
+                self._replace(code, str(self.cache), total)
+            return
+        for index in dirty(code, x.paths, x.shape):
+            address = f"{self.cache} + {code.value(ex.flatten(index, x.shape))}"
+            self._replace(code, address, code.value(x.at(index)))
+
+    def _replace(self, code: Code, address: str, new: str) -> None:
+        if code.initial:
+            code(f"F[{address}] = {new}; total += {new}")
+            return
+        # No branch: the log entry is always written, and kept only if the value has changed.
+        old = code.local(f"F[{address}]")
+        changed = code.local(f"({new} < {old}) | ({new} > {old})")
+        code(f"I[L] = {address}; F[L + 1] = {old}; L += 2 * {changed}")
+        code(f"F[{address}] = select({changed}, {new}, {old})")
+        code(f"total += select({new} != {old}, {new} - {old}, 0.0)")
+
+
+class Require(Node):
+    """Conditions that hold in the current state, so that they need no cache.
+
+    Nothing is tested while `certain` is true.
+    """
+
+    def __init__(self, x: Tensor, certain: Expr) -> None:
+        self.inputs, self.certain = [x], certain
+
+    def update(self, code: Code) -> None:
+        (x,) = self.inputs
+        with code.block(f"if {code.value(~self.certain)}:"):
+            for index in dirty(code, x.paths, x.shape):
+                code(f"ok &= {code.value(x.at(index))}")
+
+
+class Statistics(Node):
+    """Lists how the move has changed each statistic, for the kernels to read."""
+
+    def __init__(self, layout: Layout, parts: list[Tensor]) -> None:
+        self.stores = [Store(layout, x, keep_previous=True) for x in parts]
+        self.inputs = self.stores
+        self.changes = layout.reserve(2 * sum(x.size for x in parts))
+
+    def update(self, code: Code) -> None:
+        if code.initial:
+            code(f"I[CHANGES] = {self.changes}")
+            return
+        count, first = code.local(0), 0
+        for store in self.stores:
+            with store.each_change(code):
+                entry = code.local(f"{self.changes} + 2 * {count}")
+                code(f"I[{entry}] = {code.value(store.position + first)}; {count} += 1")
+                code(f"F[{entry} + 1] = {code.value(store.new_value - store.old_value)}")
+            first += store.size
+        code(f"I[CHANGE_COUNT] = {count}")

@@ -1,0 +1,1 @@
+"""Hand-written routines that generated code calls. They take offsets into the buffer."""

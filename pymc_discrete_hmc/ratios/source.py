@@ -1,0 +1,110 @@
+"""Ordering the nodes, writing their source, and compiling it."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+
+from numba.core.ccallback import CFunc
+
+from pymc_discrete_hmc.native.buffer import DELTA_SIGNATURE, INIT_SIGNATURE
+from pymc_discrete_hmc.native.cache import DiskCache, digest, source_digest
+from pymc_discrete_hmc.ratios.ir import expressions as ex
+from pymc_discrete_hmc.ratios.ir.code import Code
+from pymc_discrete_hmc.ratios.ir.layout import Layout
+from pymc_discrete_hmc.ratios.nodes.stored import Node
+
+_IMPORTS = """\
+import math
+from math import inf, nan
+
+import numpy as np
+
+from pymc_discrete_hmc.native.buffer import *
+from pymc_discrete_hmc.native.intrinsics import *
+from pymc_discrete_hmc.ratios.runtime.linear_algebra import *
+from pymc_discrete_hmc.ratios.runtime.sorting import *
+from pymc_discrete_hmc.ratios.runtime.vector_math import *
+"""
+
+_WRITE_SITES = """\
+for move in range(count):
+    address = STATE + sites[move]
+    I[L] = address; I[L + 1] = I[address]; L += 2
+    I[address] = values[move]"""
+
+
+def schedule(results: Sequence[Node]) -> list[Node]:
+    """The nodes that the results need, each after those it reads.
+
+    Cheap results go first, since they may show that the move is impossible.
+    """
+    needs = [needed_by(result, {}) for result in results]
+    needs.sort(key=lambda nodes: any(node.is_costly for node in nodes))
+    order = list(dict.fromkeys(node for nodes in needs for node in nodes))
+    for number, node in enumerate(order):
+        node.number = number
+    return order
+
+
+def needed_by(node: Node, found: dict[Node, None]) -> dict[Node, None]:
+    """Add to `found` the nodes that this one reads, directly or not, and then the node itself."""
+    for x in node.inputs:
+        loads = [part.value.owner for part in ex.parts_of(x.generic) if part.op == "load"]
+        for source in (*loads, *(path.source for path in x.paths)):
+            if isinstance(source, Node) and source not in found:
+                needed_by(source, found)
+    found[node] = None
+    return found
+
+
+def write_source(order: Sequence[Node], results: Sequence[Node], layout: Layout) -> tuple[str, int]:
+    """The module's text, and the address of the undo log, which lies after all else."""
+    init, delta = (_body(order, results, Code(layout, initial)) for initial in (True, False))
+    log_start = layout.end
+    common = "F = as_floats(I); total = 0.0; ok = True"
+    start = [f"L = {log_start}; epoch = I[EPOCH] = I[EPOCH] + 1", *_WRITE_SITES.splitlines()]
+    start += [f"n{node.number} = 0" for node in order if node not in results]
+    functions = {
+        "init(I)": [common, *init],
+        "delta(I, sites, values, count)": [common, *start, *delta],
+    }
+    texts = ["\n    ".join([f"def {head}:", *lines]) for head, lines in functions.items()]
+    return "\n\n".join([_IMPORTS, *texts]) + "\n", log_start
+
+
+def _body(order: Sequence[Node], results: Sequence[Node], code: Code) -> list[str]:
+    outcome, may_have_failed = "select(ok, total, -inf)", False
+    for node in order:
+        if node in results and not code.initial and not any(x.paths for x in node.inputs):
+            continue
+        if node.is_costly and may_have_failed:
+            with code.block("if (not ok) | (total == -inf):"):
+                code.leave("-inf")
+            may_have_failed = False
+        code(f"# {type(node).__name__}")
+        node.update(code)
+        may_have_failed |= node in results
+    code.leave(outcome)
+    return code.lines
+
+
+def compile_source(source: str) -> tuple[int, int]:
+    """The addresses of `init` and `delta`, which stay valid for the life of the process."""
+    key = digest(source, source_digest(Path(__file__).parent / "runtime"))
+    name = f"_discrete_hmc_{key}"  # also keeps the machine symbols of two models apart
+    module = sys.modules.get(name)
+    if not hasattr(module, "compiled"):
+        module = sys.modules[name] = ModuleType(name)
+        exec(compile(source, f"<{name}>", "exec"), vars(module))
+        functions = []
+        for function, signature in ((module.init, INIT_SIGNATURE), (module.delta, DELTA_SIGNATURE)):
+            # Under any other error model a division could raise, and a C function that raises
+            # returns 0.0: a move that the sampler would accept.
+            options = {"error_model": "numpy", "_nrt": False}
+            functions.append(CFunc(function, (signature.args, signature.return_type), {}, options))
+            functions[-1]._cache = DiskCache(digest(key, function.__name__))
+            functions[-1].compile()
+        vars(module)["compiled"] = functions
+    init, delta = vars(module)["compiled"]
+    return init.address, delta.address
