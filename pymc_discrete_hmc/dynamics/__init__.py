@@ -1,0 +1,1 @@
+"""The Numba kernels. They see a compiled target and arrays, never PyMC or PyTensor."""

@@ -1,0 +1,69 @@
+"""The arrays that the scan kernels read and update."""
+
+from typing import NamedTuple
+
+from pymc_discrete_hmc.dynamics.sites import Sites
+from pymc_discrete_hmc.dynamics.statistics import Statistics
+from pymc_discrete_hmc.native.buffer import Floats, Ints
+
+# The tally has an entry for each variable, family of moves and event.
+NEAR, FAR, PAIRED, COLLECTIVE = range(4)
+RATIOS, POSSIBLE, JUMPS, FAULTS = range(4)
+TALLY_SHAPE = (4, 4)
+
+# The entries of `Chain.running`.
+PATIENCE, LOGP_CHANGE = range(2)
+
+
+class Plan(NamedTuple):
+    """What warm-up tunes of the moves."""
+
+    # For each site.
+    scale: Floats  # about its conditional standard deviation
+    reach: Floats  # the longest stride that it tries now and then
+    # For each variable.
+    stride: Ints  # in collective sweeps
+    pairs: Ints  # exchanges and transfers in a local sweep
+    first_landmark: Ints
+    landmarks_per_site: Ints
+    landmarks: Ints  # values near which a mixture's components lie
+
+
+class Directions(NamedTuple):
+    """How changes of the statistics become the direction of a move.
+
+    Some statistics are mixed, through a row of `basis`, into a few shared momenta. Each of the
+    others has a momentum of its own.
+    """
+
+    row: Ints  # for each statistic; -1 if it is not mixed
+    basis: Floats
+    scale: Floats  # for each statistic; 0 if it has no momentum of its own
+
+
+class Momentum(NamedTuple):
+    local: Floats  # for each site
+    shared: Floats  # for each column of the basis
+    own: Floats  # for each statistic
+
+
+class Survey(NamedTuple):
+    """Sums over all collective moves from one state, each weighted by its base rate."""
+
+    drift: Floats  # of the change in each statistic
+    mobility: Floats  # of half its square
+    joint_mobility: Floats  # of half the products, between the rows of the basis
+
+
+class Chain(NamedTuple):
+    buffer: Ints
+    sites: Sites
+    statistics: Statistics
+    plan: Plan
+    directions: Directions
+    momentum: Momentum
+    survey: Survey
+    tally: Ints
+    moved: Ints  # for each site, its jumps by near moves in local sweeps
+    running: Floats
+    direction: Floats  # room for one move's direction among the shared momenta

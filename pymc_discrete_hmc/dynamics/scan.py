@@ -1,0 +1,175 @@
+"""The scan scheme: visit the moves in turn, and follow the exact dynamics on each one's edge.
+
+Every visit keeps the joint law of state and momentum, so there is no step size and no rejection.
+"""
+
+import math
+
+from numpy.random import Generator
+
+from pymc_discrete_hmc.dynamics import moves
+from pymc_discrete_hmc.dynamics.chain import FAR, LOGP_CHANGE, NEAR, PAIRED, PATIENCE, Chain
+from pymc_discrete_hmc.dynamics.choices import (
+    below,
+    leap_target,
+    leap_weight,
+    log_uniform,
+    partner_of,
+    stride_for,
+)
+from pymc_discrete_hmc.dynamics.moves import Move
+from pymc_discrete_hmc.dynamics.sites import (
+    COMPOSITION,
+    INTEGERS,
+    PERMUTATION,
+    along_row,
+    has_labels,
+)
+from pymc_discrete_hmc.dynamics.visits import visit_afresh, visit_collectively, visit_locally
+from pymc_discrete_hmc.limits import MAX_VALUE
+from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.native.cache import inlined, kernel, routine
+from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
+
+PERSISTENCE = 0.5  # the share of the momentum that is carried from one draw to the next
+LEAPS = 4  # tried by each site of a mixture, in a local sweep
+
+
+@kernel
+def advance(chain: Chain, sweeps: int, survey: bool, rng: Generator) -> float:
+    """One draw: refresh the momentum in part, make `sweeps` collective sweeps and a local one.
+
+    With `survey`, then fill the survey from the new state. Returns the change in log density.
+    """
+    chain.running[PATIENCE], chain.running[LOGP_CHANGE] = rng.standard_exponential(), 0.0
+    for momentum in chain.momentum:
+        _refresh(momentum, rng)
+    for _ in range(sweeps):
+        _collective_sweep(chain, False, rng)
+    for variable in range(chain.sites.kind.size):
+        _local_sweep(chain, variable, rng)
+        _occasional_moves(chain, variable, rng)
+    if survey:
+        _collective_sweep(chain, True, rng)
+    raise_pending()
+    return chain.running[LOGP_CHANGE]
+
+
+@routine
+def _refresh(momentum: Floats, rng: Generator) -> None:
+    noise = math.sqrt(1.0 - PERSISTENCE**2)
+    for k in range(momentum.size):
+        momentum[k] = PERSISTENCE * momentum[k] + noise * rng.standard_normal()
+
+
+@inlined
+def _turns(chain: Chain, variable: int, site: int, labelled: bool) -> int:
+    return chain.sites.upper[site] - chain.sites.lower[site] + 1 if labelled else 2
+
+
+@inlined
+def _near_move(
+    chain: Chain, variable: int, site: int, labelled: bool, turn: int, stride: int, distance: int
+) -> Move:
+    """One of a site's regular moves. `distance` leads to its partner, if it needs one."""
+    I, sites = pointer_to(chain.buffer), chain.sites
+    if labelled:
+        return moves.relabel(I, sites, site, turn)
+    if sites.kind[variable] == PERMUTATION:
+        # Turn 0 swaps with the next site, and turn 1 with the one `distance` further on.
+        other = along_row(sites, variable, site, distance if turn else 1)
+        is_wanted = distance > 1 if turn else other > site
+        return moves.exchange(I, sites, site, other if is_wanted else site)
+    step = moves.signed_stride(I, site, stride, turn)
+    if sites.kind[variable] == COMPOSITION:
+        other = along_row(sites, variable, site, distance)
+        return moves.shift_two(I, sites, site, step, other, -step)
+    return moves.shift(I, sites, site, step)
+
+
+@routine
+def _collective_sweep(chain: Chain, only_survey: bool, rng: Generator) -> None:
+    """Always the same moves in the same order, so that their pushes cancel from sweep to sweep."""
+    sites = chain.sites
+    for variable in range(sites.kind.size):
+        stride = chain.plan.stride[variable]
+        distance = stride if sites.kind[variable] == PERMUTATION else 1
+        for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
+            labelled = has_labels(sites, variable, site)
+            for turn in range(_turns(chain, variable, site, labelled)):
+                move = _near_move(chain, variable, site, labelled, turn, stride, distance)
+                visit_collectively(chain, variable, move, only_survey, rng)
+
+
+@routine
+def _local_sweep(chain: Chain, variable: int, rng: Generator) -> None:
+    sites = chain.sites
+    kind, row = sites.kind[variable], sites.row[variable]
+    for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
+        labelled, stride, distance = has_labels(sites, variable, site), 1, 1
+        if kind == PERMUTATION:
+            distance = 1 + log_uniform(max(row - 2, 0), rng)
+        elif not labelled:
+            stride = stride_for(chain.plan.scale[site], rng)
+            distance = 1 + below(max(row - 1, 1), rng)
+        for turn in range(_turns(chain, variable, site, labelled)):
+            move = _near_move(chain, variable, site, labelled, turn, stride, distance)
+            family = FAR if kind == PERMUTATION and turn else NEAR
+            visit_locally(chain, variable, family, move, rng)
+
+
+@routine
+def _occasional_moves(chain: Chain, variable: int, rng: Generator) -> None:
+    """The moves that keep a chain from being trapped: long ones, and those of two sites."""
+    sites, plan = chain.sites, chain.plan
+    first, size = sites.first[variable], sites.size[variable]
+    far_moves = 2 + LEAPS * (plan.landmarks_per_site[variable] > 0)
+    far_count = size * far_moves if sites.kind[variable] == INTEGERS else 0
+    for k in range(far_count + plan.pairs[variable]):
+        if k < far_count:
+            move, log_odds_back = _far_move(
+                chain, variable, first + k // far_moves, k % far_moves, rng
+            )
+        else:
+            move, log_odds_back = _paired_move(chain, variable, first + below(size, rng), rng), 0.0
+        visit_afresh(chain, variable, FAR if k < far_count else PAIRED, move, log_odds_back, rng)
+
+
+@inlined
+def _far_move(
+    chain: Chain, variable: int, site: int, turn: int, rng: Generator
+) -> tuple[Move, float]:
+    """A stride of any length, a pairing across a finite range, or a leap to a landmark."""
+    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
+    width, stay = sites.upper[site] - sites.lower[site] + 1, Move(site, 0, site, 0)
+    if has_labels(sites, variable, site):
+        return stay, 0.0
+    if turn == 0:
+        step = moves.signed_stride(I, site, log_uniform(plan.reach[site], rng), below(2, rng))
+        return moves.shift(I, sites, site, step), 0.0
+    if turn == 1:
+        is_finite = max(-sites.lower[site], sites.upper[site]) < MAX_VALUE
+        return (moves.relabel(I, sites, site, below(width, rng)) if is_finite else stay), 0.0
+    count = plan.landmarks_per_site[variable]
+    start = plan.first_landmark[variable] + (site - sites.first[variable]) * count
+    landmarks, old = plan.landmarks[start : start + count], moves.value_at(I, site)
+    new = leap_target(landmarks, rng)
+    odds_back = leap_weight(landmarks, old) / leap_weight(landmarks, new)
+    if not 0.0 < odds_back < math.inf:
+        return stay, 0.0
+    return moves.shift(I, sites, site, new - old), math.log(odds_back)
+
+
+@inlined
+def _paired_move(chain: Chain, variable: int, site: int, rng: Generator) -> Move:
+    """An exchange keeps the set of values, a transfer their sum, a joint step their difference."""
+    I, sites = pointer_to(chain.buffer), chain.sites
+    other = partner_of(sites, variable, site, rng)
+    is_binary = sites.upper[site] - sites.lower[site] == 1
+    is_foreign = not 0 <= other - sites.first[variable] < sites.size[variable]
+    way = below(3 if is_foreign else 1 if is_binary else 2, rng)
+    if way == 0:
+        return moves.exchange(I, sites, site, other)
+    stride = log_uniform(min(chain.plan.reach[site], chain.plan.reach[other]), rng)
+    step = moves.signed_stride(I, site, stride, below(2, rng))
+    return moves.shift_two(I, sites, site, step, other, -step if way == 1 else step)

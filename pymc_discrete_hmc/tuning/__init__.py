@@ -1,0 +1,1 @@
+"""Warm-up: arrays in, arrays out. It decides by counts, never by a clock."""

@@ -1,0 +1,88 @@
+"""Tuning the strides of integers, and how often two sites move together."""
+
+import numpy as np
+
+from pymc_discrete_hmc.dynamics.chain import JUMPS, NEAR, PAIRED, RATIOS, Plan
+from pymc_discrete_hmc.dynamics.sites import (
+    COMPOSITION,
+    FEW_VALUES,
+    INTEGERS,
+    LABELS,
+    PERMUTATION,
+    Sites,
+)
+from pymc_discrete_hmc.native.buffer import Floats, Ints
+
+_LARGEST_SCALE = 2.0**50
+_FULL_GAIN_DRAWS = 100
+# Paired moves get this share of the work that single ones do. They are never dropped.
+_FIRST_SHARE, _LEAST_SHARE = 1 / 4, 1 / 32
+_MEMORY = 0.9  # of the rates behind that share, from one draw to the next
+
+
+class MoveTuner:
+    """Owns a `Plan`, and changes its arrays in place."""
+
+    def __init__(self, sites: Sites, start: Ints) -> None:
+        self._sites, self._draws = sites, 0
+        kinds, widths = np.repeat(sites.kind, sites.size), sites.upper - sites.lower + 1
+        is_wide = (kinds == INTEGERS) & (widths > FEW_VALUES)
+        self._strided = np.flatnonzero(is_wide | (kinds == COMPOSITION))
+        self._widest = np.minimum(widths[self._strided], _LARGEST_SCALE)
+        moves = np.where(is_wide | (kinds == COMPOSITION), 2, widths - 1)
+        self._single_moves = np.array([moves[span].sum() for span in self._spans()], float)
+        self._rates = np.zeros((3, sites.kind.size))
+        none = np.zeros(sites.kind.size, np.int64)
+        reach = np.minimum(widths - 1.0, FEW_VALUES)
+        self.plan = Plan(
+            np.ones(start.size), reach, none + 1, none, none.copy(), none.copy(), none[:0]
+        )
+        # A count's spread is often about the root of its size.
+        self._first_scale = np.sqrt(np.abs(start[self._strided]) + 1.0)
+        self._set_scale(self._first_scale)
+        self._set_pairs(np.full(sites.kind.size, _FIRST_SHARE))
+
+    def _spans(self) -> list[slice]:
+        return [slice(a, a + n) for a, n in zip(self._sites.first, self._sites.size, strict=True)]
+
+    def update(self, moved: Ints, tally: Ints) -> None:
+        """Learn from one draw."""
+        self._draws += 1
+        if self._strided.size:
+            # This settles where two visits in three move the site. Unlike the spread of the
+            # draws, that follows the spread given the other variables, and forgets a bad start.
+            gain = min(1.0, _FULL_GAIN_DRAWS / self._draws) ** 2 + 0.05
+            factor = np.where(moved[self._strided] > 0, 1.5, 1 / 2.25) ** gain
+            self._set_scale(self.plan.scale[self._strided] * factor)
+        singles, paired = tally[:, NEAR], tally[:, PAIRED]
+        self._rates *= _MEMORY
+        self._rates += singles[:, JUMPS], paired[:, JUMPS], paired[:, RATIOS]
+        self._set_pairs(self._paired_share())
+
+    def _paired_share(self) -> Floats:
+        """Large only where paired moves succeed and single ones hardly do: under a constraint."""
+        single_jumps, paired_jumps, paired_ratios = self._rates
+        remembered = (1 - _MEMORY**self._draws) / (1 - _MEMORY)
+        single_rate = single_jumps / np.maximum(remembered * self._single_moves, 1)
+        paired_rate = (paired_jumps + 0.01) / (paired_ratios + 1)
+        return np.maximum(paired_rate / (paired_rate + 50 * single_rate), _LEAST_SHARE)
+
+    def _set_pairs(self, share: Floats) -> None:
+        sites = self._sites
+        has_partner = (sites.size > 1) | (np.count_nonzero(sites.kind != PERMUTATION) > 1)
+        self.plan.pairs[:] = (
+            np.ceil(share * self._single_moves) * (sites.kind != PERMUTATION) * has_partner
+        )
+
+    def _set_scale(self, scale: Floats) -> None:
+        plan, scale = self.plan, np.clip(scale, 0.5, self._widest)
+        plan.scale[self._strided] = scale
+        plan.reach[self._strided] = np.minimum(
+            30 * np.maximum(scale, self._first_scale), self._widest
+        )
+        for variable, span in enumerate(self._spans()):
+            if (
+                self._sites.kind[variable] not in (LABELS, PERMUTATION)
+                and self._sites.size[variable]
+            ):
+                plan.stride[variable] = max(1, round(np.median(plan.scale[span])))
