@@ -1,0 +1,6 @@
+"""Exact, compiled Hamiltonian sampling of discrete variables in PyMC."""
+
+from pymc_discrete_hmc.distributions.orderings import Permutation, PlackettLuce
+from pymc_discrete_hmc.steps.discrete_hmc import DiscreteHMC
+
+__all__ = ["DiscreteHMC", "Permutation", "PlackettLuce"]

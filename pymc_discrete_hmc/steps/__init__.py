@@ -1,0 +1,1 @@
+"""The step methods. Only these modules know the protocol of `pm.sample`."""

@@ -1,0 +1,51 @@
+"""From a PyMC model to the compiler's input."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.ratios.density import Density
+from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, without_checks
+from pymc_discrete_hmc.spaces.space import Space
+from pymc_discrete_hmc.steps.variables import Point
+
+
+def term_names(model: Any) -> list[str]:
+    return [variable.name for variable in (*model.basic_RVs, *model.potentials)]
+
+
+def model_density(
+    model: Any,
+    space: Space,
+    point: Point,
+    statistics: Sequence[Variable],
+    compile_kwargs: Mapping[str, Any],
+) -> Density:
+    """`statistics` are already in terms of the value variables."""
+    terms = plain_tensors(model.logp([*model.basic_RVs, *model.potentials], sum=False))
+    if not model.check_bounds:
+        terms = without_checks(terms)
+    sampled = [member.value for member in space.members]
+    others = {
+        v: np.array(point[v.name], v.type.dtype) for v in model.value_vars if v not in sampled
+    }
+    density = Density(terms, space.domains, others, statistics, compile_kwargs)
+    facts = density.facts()
+    for name, term in zip(term_names(model), terms, strict=True):
+        if not is_determined(term, density.inputs, facts):
+            raise ValueError(
+                f"The log density of {name!r} is random, as with `pm.Minibatch` or `pm.Simulator`. "
+                "Exact sampling needs one that the model's variables determine."
+            )
+    return density
+
+
+def is_determined(variable: Variable, inputs: Sequence[Variable], facts: Facts) -> bool:
+    """Whether it depends on nothing but these inputs, constants and data."""
+    nodes = nodes_behind([variable], facts.__contains__)
+    roots = {v for v in (variable, *(v for node in nodes for v in node.inputs)) if v.owner is None}
+    return all(v in facts for v in roots.difference(inputs))

@@ -1,0 +1,85 @@
+"""Which variables a step samples, and where they start."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc.initial_point import make_initial_point_expression
+from pymc.pytensorf import find_rng_nodes
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
+from pymc_discrete_hmc.spaces.wrappers import base_of
+
+Point = dict[str, np.ndarray]
+
+
+def _is_discrete(variable: Variable) -> bool:
+    return np.dtype(variable.type.dtype).kind in "biu"
+
+
+def choose_variables(model: Any, given: Any) -> list[Variable]:
+    """The value variables for the user's `vars`. None means every discrete one."""
+    if given is not None:
+        listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+        return list(dict.fromkeys(_value_variable(model, variable) for variable in listed))
+    for law in model.free_RVs:
+        _refuse_float_counts(model, law)
+    if values := list(filter(_is_discrete, model.value_vars)):
+        return values
+    raise ValueError(
+        "The model has no unobserved discrete variable to sample. Leave out `step`, and PyMC will "
+        "use NUTS. A discrete `CustomDist` needs `dtype='int64'`."
+    )
+
+
+def _value_variable(model: Any, variable: Any) -> Variable:
+    if not isinstance(variable, Variable):
+        raise TypeError(
+            f"`vars` takes the model's variables, such as model['z']; got {variable!r}."
+        )
+    law, name = model.values_to_rvs.get(variable, variable), variable.name
+    if law in model.observed_RVs:
+        raise ValueError(f"{name!r} is observed, so it is not sampled. Take it out of `vars`.")
+    if law not in model.free_RVs:
+        if (missing := model.named_vars.get(f"{name}_unobserved")) is not None:
+            return _value_variable(model, missing)
+        raise ValueError(f"{name or variable!r} is not a free random variable of this model.")
+    _refuse_float_counts(model, law)
+    if not _is_discrete(model.rvs_to_values[law]):
+        raise ValueError(
+            f"{name!r} is continuous. Take it out of `vars`, and PyMC will give it to NUTS. If it "
+            "is a discrete `CustomDist`, give it `dtype='int64'`."
+        )
+    return model.rvs_to_values[law]
+
+
+def _refuse_float_counts(model: Any, law: Variable) -> None:
+    """PyMC makes floats of some restricted integer laws, and would hand them to NUTS."""
+    base = base_of(law)
+    if base is not None and _is_discrete(base) and not _is_discrete(model.rvs_to_values[law]):
+        raise ValueError(
+            f"{law.name!r} has a discrete law, but PyMC stores it as a float. For `Censored`, give "
+            "both bounds as integers. For a truncated `Geometric`, truncate a "
+            "`NegativeBinomial(n=1, p=p)` and add 1."
+        )
+
+
+def default_start(model: Any) -> Point:
+    """Like `model.initial_point(0)`, which can spend seconds on compiling."""
+    try:
+        outputs = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        outputs = plain_tensors(outputs)
+        seeds = find_rng_nodes(outputs)
+        values = Program(seeds, outputs, Facts({}))(*np.random.default_rng(0).spawn(len(seeds)))
+    except Exception:  # PyMC's own way either works or gives the error that users know
+        return model.initial_point(0)
+    names = [model.rvs_to_values[law].name for law in model.free_RVs]
+    return {name: np.array(value) for name, value in zip(names, values, strict=True)}
