@@ -1,0 +1,15 @@
+import logging
+import os
+
+# The test processes already use every core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+
+@pytest.fixture
+def chain_warnings(caplog):
+    """The warnings that our steps have sent from inside their chains."""
+    caplog.set_level(logging.WARNING, logger="pymc")
+    return lambda: [record.message for record in caplog.records if "DiscreteHMC:" in record.message]

@@ -1,0 +1,27 @@
+"""Models as users write them, each against enumeration."""
+
+import pytest
+
+from pymc_discrete_hmc import DiscreteHMC
+from tests import zoo
+from tests.exactness import (
+    ALPHA,
+    INTERPRETED,
+    enumerate_law,
+    long_run_p_value,
+    perturbed_point,
+    run_chain,
+)
+
+
+@pytest.mark.parametrize("name", zoo.ZOO)
+def test_tiny_model_matches_enumeration(name):
+    if name in zoo.NEEDS_PYMC_EXTRAS:
+        pytest.importorskip("pymc_extras")
+    model = zoo.ZOO[name]("tiny")
+    point = perturbed_point(model)
+    law = enumerate_law(model, point, zoo.discrete_ranges(name, model))
+    step = DiscreteHMC(model=model, rng=1, collapse=False, compile_kwargs=INTERPRETED)
+    states = run_chain(step, model, point)
+    assert long_run_p_value(law, states) > ALPHA
+    assert ("No operation is recomputed" in step.explain()) != name.startswith("g_prior")
