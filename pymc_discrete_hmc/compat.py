@@ -1,6 +1,7 @@
 """What differs between PyMC 5 with PyTensor 2 and PyMC 6 with PyTensor 3."""
 
 import inspect
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,15 @@ except ImportError:
     from pytensor.tensor.rewriting.linalg import slogdet_specialization
     from pytensor.tensor.slinalg import Cholesky, SolveTriangular
 
-__all__ = ["Cholesky", "SolveTriangular", "slogdet_specialization"]
+with warnings.catch_warnings():  # PyTensor 2 warns on import, also users who never use dims
+    warnings.filterwarnings("ignore", "xtensor module is experimental")
+    from pytensor.xtensor import as_xtensor
+    from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
+    from pytensor.xtensor.type import XTensorType
+
+__all__ = ["Cholesky", "SolveTriangular", "XTensorType", "as_xtensor", "slogdet_specialization"]
+
+DIMS_CONVERSIONS = (TensorFromXTensor, XTensorFromTensor)
 
 
 def _subtensor_ops(*names: str) -> tuple[type, ...]:
@@ -79,6 +88,6 @@ def infer_shapes(node: Apply, input_shapes: Sequence[Any]) -> Sequence[Any]:
 def register_step(step: type) -> None:
     """Let `pm.sample` consider a step. It goes last, so that it wins no ties."""
     # PyMC 5 reads `pm.STEP_METHODS`, which another package may have rebound.
-    for methods in (pymc.step_methods.STEP_METHODS, pm.STEP_METHODS):
+    for methods in (pymc.step_methods.STEP_METHODS, vars(pm).get("STEP_METHODS")):
         if isinstance(methods, list) and step not in methods:
             methods.append(step)

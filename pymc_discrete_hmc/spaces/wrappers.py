@@ -12,9 +12,8 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Variable
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
 
-from pymc_discrete_hmc.compat import inlined_outputs
+from pymc_discrete_hmc.compat import DIMS_CONVERSIONS, inlined_outputs
 from pymc_discrete_hmc.dynamics.sites import INTEGERS, LABELS
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.spaces.labels import labels_of
@@ -100,7 +99,7 @@ def symbolic(op: Any, variable: Variable, facts: Facts) -> Support:
     return support_of(inlined_outputs(variable.owner)[variable.index], facts)
 
 
-@support_for(TensorFromXTensor, XTensorFromTensor)
+@support_for(*DIMS_CONVERSIONS)
 def renamed(op: Any, variable: Variable, facts: Facts) -> Support:
     return support_of(variable.owner.inputs[0], facts)
 

@@ -9,9 +9,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Nonzero
-from pytensor.xtensor import as_xtensor
 
-from pymc_discrete_hmc.compat import ADVANCED_READS, ADVANCED_WRITES, indices_of
+from pymc_discrete_hmc.compat import ADVANCED_READS, ADVANCED_WRITES, as_xtensor, indices_of
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
 

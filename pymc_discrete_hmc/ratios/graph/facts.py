@@ -16,9 +16,8 @@ from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
-from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
 
-from pymc_discrete_hmc.compat import infer_shapes
+from pymc_discrete_hmc.compat import DIMS_CONVERSIONS, infer_shapes
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind, step_for, value_of_root
 
 PartialShape = tuple[int | None, ...]
@@ -123,7 +122,7 @@ class Facts(Mapping[Variable, Any]):
 
     def _output_shapes(self, node: Apply) -> Sequence[PartialShape]:
         shapes = [self._shapes[v] for v in node.inputs]
-        if isinstance(node.op, TensorFromXTensor | XTensorFromTensor):
+        if isinstance(node.op, DIMS_CONVERSIONS):
             return shapes
         if isinstance(node.op, Elemwise):
             return [tuple(map(_broadcast_length, zip(*shapes, strict=True)))] * len(node.outputs)

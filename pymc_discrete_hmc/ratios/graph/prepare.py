@@ -9,9 +9,8 @@ from pytensor.graph import FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.xtensor.type import XTensorType
 
-from pymc_discrete_hmc.compat import inlined_outputs, slogdet_specialization
+from pymc_discrete_hmc.compat import XTensorType, inlined_outputs, slogdet_specialization
 
 
 def _copy(outputs: Sequence[Variable]) -> FunctionGraph:

@@ -8,15 +8,15 @@ from pytensor.tensor.basic import Alloc, ExtractDiag, ScalarFromTensor, TensorFr
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
-from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
 
+from pymc_discrete_hmc.compat import DIMS_CONVERSIONS
 from pymc_discrete_hmc.ratios.ir.gather import Steps, arrange, broadcast, gather
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor, reshape
 from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 
 
 @rule_for(ViewOp, DeepCopyOp, SpecifyShape, ScalarFromTensor, TensorFromScalar)
-@rule_for(TensorFromXTensor, XTensorFromTensor)
+@rule_for(*DIMS_CONVERSIONS)
 def lower_identity(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
     return lowering(variable.owner.inputs[0])
 
