@@ -2,8 +2,8 @@
 
 `init(buffer)` fills every cache from the state and returns the log density.
 `delta(buffer, sites, values, count)` makes a move in place and returns the change in log density:
-minus infinity for an impossible state, NaN for a faulty one. Its sites must be distinct and its
-values inside their supports. Doing nothing keeps the move; `discard` takes it back, bit for bit,
+minus infinity for an impossible state, NaN for a faulty one. It needs one or more distinct sites,
+and values inside their supports. Doing nothing keeps the move; `discard` takes it back, bit for bit,
 and must follow any result that is not finite.
 """
 

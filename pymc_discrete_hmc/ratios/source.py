@@ -28,10 +28,23 @@ from pymc_discrete_hmc.ratios.runtime.vector_math import *
 """
 
 _WRITE_SITES = """\
-for move in range(count):
-    address = STATE + sites[move]
+first_site = sites[0]
+for k in range(count):
+    address = STATE + sites[k]
     I[L] = address; I[L + 1] = I[address]; L += 2
-    I[address] = values[move]"""
+    I[address] = values[k]"""
+
+
+# Where a ratio takes a few nanoseconds, it pays to let LLVM write a copy without loops for the
+# moves of one site.
+_TWO_ENTRIES = """\
+from numba import njit
+
+move = njit(move, error_model="numpy", forceinline=True, no_cpython_wrapper=True,
+            no_cfunc_wrapper=True, _nrt=False)
+
+def delta(I, sites, values, count):
+    return move(I, sites, values, 1) if count == 1 else move(I, sites, values, count)"""
 
 
 def schedule(results: Sequence[Node]) -> list[Node]:
@@ -67,10 +80,12 @@ def write_source(order: Sequence[Node], results: Sequence[Node], layout: Layout)
     start += [f"n{node.number} = 0" for node in order if node not in results]
     functions = {
         "init(I)": [common, *init],
-        "delta(I, sites, values, count)": [common, *start, *delta],
+        "move(I, sites, values, count)": [common, *start, *delta],
     }
     texts = ["\n    ".join([f"def {head}:", *lines]) for head, lines in functions.items()]
-    return "\n\n".join([_IMPORTS, *texts]) + "\n", log_start
+    is_light = len(delta) < 200 and not any(node.is_costly for node in order)
+    entry = _TWO_ENTRIES if is_light else "delta = move"
+    return "\n\n".join([_IMPORTS, *texts, entry]) + "\n", log_start
 
 
 def _body(order: Sequence[Node], results: Sequence[Node], code: Code) -> list[str]:
@@ -101,7 +116,7 @@ def compile_source(source: str) -> tuple[int, int]:
         for function, signature in ((module.init, INIT_SIGNATURE), (module.delta, DELTA_SIGNATURE)):
             # Under any other error model a division could raise, and a C function that raises
             # returns 0.0: a move that the sampler would accept.
-            options = {"error_model": "numpy", "_nrt": False}
+            options = {"error_model": "numpy", "_nrt": False, "forceinline": True}
             functions.append(CFunc(function, (signature.args, signature.return_type), {}, options))
             functions[-1]._cache = DiskCache(digest(key, function.__name__))
             functions[-1].compile()

@@ -10,10 +10,12 @@ from pymc.model import modelcontext
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
+from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_discrete_hmc.spaces.space import Space, check_site_count
+from pymc_discrete_hmc.steps.data import can_be_live
 from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.variables import Point, choose_variables, default_start
 from pymc_discrete_hmc.steps.watch import ChainWatch
@@ -48,6 +50,7 @@ class DiscreteStep(BlockedStep):
         self._model, self._compile_kwargs = modelcontext(model), dict(compile_kwargs or {})
         self._sampled = choose_variables(self._model, vars)
         self.vars = list(self._sampled)
+        self._live_data: list[Variable] = []
         self._rebuild(initial_point)
         self._reset(rng, None)
         self._warn()
@@ -103,6 +106,9 @@ class DiscreteStep(BlockedStep):
         if not self._has_started:
             self._problem.start_chain()
         if self._problem.is_outdated(point):
+            changed = [*self._live_data, *self._problem.changed_data()] if self._has_started else []
+            laws = [self._model.values_to_rvs[value] for value in self._sampled]
+            self._live_data = can_be_live(list(dict.fromkeys(changed)), laws)
             self._rebuild(point)
         problem = self._problem
         problem.load(point, self.rng)

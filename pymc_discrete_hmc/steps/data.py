@@ -1,4 +1,8 @@
-"""Noticing `pm.set_data`. A target has the data compiled in, so it must then be built again."""
+"""Noticing `pm.set_data`. A target has the data compiled in, so it must then be built again.
+
+Data that change in the middle of a chain will probably do so at every draw. They become "live":
+inputs of the target, like the variables of other steps.
+"""
 
 import hashlib
 import pickle
@@ -11,36 +15,44 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pymc_discrete_hmc.ratios.graph.facts import is_array
+
+
+def value_of_data(variable: Variable) -> Any:
+    return variable.container.storage[0]
+
 
 class DataWatch:
-    def __init__(self, outputs: Sequence[Variable]) -> None:
-        self._data = [
-            v
+    def __init__(self, outputs: Sequence[Variable], live: Sequence[Variable]) -> None:
+        self._live = {variable: np.shape(value_of_data(variable)) for variable in live}
+        self._seen = {
+            v: (value_of_data(v), _digest(value_of_data(v)))
             for v in ancestors(outputs)
-            if isinstance(v, SharedVariable) and not isinstance(v.type, RandomType)
-        ]
-        self._seen = self._current()
-        self._digests = list(map(_digest, self._seen))
+            if isinstance(v, SharedVariable)
+            and not isinstance(v.type, RandomType)
+            and v not in live
+        }
 
-    def _current(self) -> list[Any]:
-        return [variable.container.storage[0] for variable in self._data]
-
-    def has_changed(self, thorough: bool) -> bool:
+    def changed(self, thorough: bool) -> list[Variable]:
         """Only a `thorough` look reads the arrays, and so sees a change made in place."""
-        current = self._current()
-        if not thorough and all(a is b for a, b in zip(current, self._seen, strict=True)):
-            return False
-        if list(map(_digest, current)) != self._digests:
-            return True
-        self._seen = current
-        return False
+        found = [v for v, shape in self._live.items() if np.shape(value_of_data(v)) != shape]
+        for variable, (seen, digest) in self._seen.items():
+            value = value_of_data(variable)
+            if thorough or value is not seen:
+                if _digest(value) == digest:
+                    self._seen[variable] = value, digest
+                else:
+                    found.append(variable)
+        return found
+
+
+def can_be_live(data: Sequence[Variable], laws: Sequence[Variable]) -> list[Variable]:
+    """Not those that could set the shape or the support of a sampled variable."""
+    excluded = set(ancestors(laws))
+    return [variable for variable in data if is_array(variable) and variable not in excluded]
 
 
 def _digest(value: Any) -> tuple[Any, bytes]:
-    is_plain = isinstance(value, np.ndarray) and not value.dtype.hasobject
-    content = (
-        np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
-        if is_plain
-        else pickle.dumps(value)
-    )
-    return np.shape(value), hashlib.sha256(content).digest()
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.shape, hashlib.sha256(np.ravel(value).view(np.uint8).data).digest()
+    return None, hashlib.sha256(pickle.dumps(value)).digest()

@@ -11,6 +11,7 @@ from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, without_checks
 from pymc_discrete_hmc.spaces.space import Space
+from pymc_discrete_hmc.steps.data import value_of_data
 from pymc_discrete_hmc.steps.variables import Point
 
 
@@ -24,6 +25,7 @@ def model_density(
     point: Point,
     statistics: Sequence[Variable],
     compile_kwargs: Mapping[str, Any],
+    live_data: Sequence[Variable],
 ) -> Density:
     """`statistics` are already in terms of the value variables."""
     terms = plain_tensors(model.logp([*model.basic_RVs, *model.potentials], sum=False))
@@ -33,6 +35,7 @@ def model_density(
     others = {
         v: np.array(point[v.name], v.type.dtype) for v in model.value_vars if v not in sampled
     }
+    others |= {variable: np.array(value_of_data(variable)) for variable in live_data}
     density = Density(terms, space.domains, others, statistics, compile_kwargs)
     facts = density.facts()
     for name, term in zip(term_names(model), terms, strict=True):

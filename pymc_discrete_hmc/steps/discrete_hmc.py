@@ -109,7 +109,12 @@ class DiscreteHMC(DiscreteStep):
         self._followed = follow(self._directions, self._model, space, point)
         self._landmarks = Landmarks(self._model, space, point)
         problem = Problem(
-            self._model, space, point, self._followed.expressions, self._compile_kwargs
+            self._model,
+            space,
+            point,
+            self._followed.expressions,
+            self._compile_kwargs,
+            self._live_data,
         )
         # Compile the kernel here, so that workers inherit it or find it in the cache.
         rng = np.random.default_rng(0)

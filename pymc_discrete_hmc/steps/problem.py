@@ -19,13 +19,17 @@ from pymc_discrete_hmc.ratios.check import Reading
 from pymc_discrete_hmc.ratios.compiler import compile_violations
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.data import DataWatch
+from pymc_discrete_hmc.steps.data import DataWatch, value_of_data
 from pymc_discrete_hmc.steps.densities import model_density, term_names
 from pymc_discrete_hmc.steps.explain import slowness
 from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.steps.verified import VerifiedTarget
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
+
+
+def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.tobytes() == b.tobytes()  # several times quicker than `array_equal` on small arrays
 
 
 class Problem:
@@ -42,12 +46,15 @@ class Problem:
         point: Point,
         statistics: Sequence[Variable],
         compile_kwargs: Mapping[str, Any],
+        live_data: Sequence[Variable] = (),
     ) -> None:
         self.space = space
         self.notes: list[str] = []
-        self.density = model_density(model, space, point, statistics, compile_kwargs)
+        self.density = model_density(model, space, point, statistics, compile_kwargs, live_data)
         self._term_names = term_names(model)
-        self._data = DataWatch([*self.density.terms, *self.density.statistics, *model.free_RVs])
+        self.live_data = list(live_data)
+        graphs = [*self.density.terms, *self.density.statistics, *model.free_RVs]
+        self._data = DataWatch(graphs, self.live_data)
         self.verified = VerifiedTarget(self.density, self.note)
         if self.verified.failure is None and (warning := slowness(self.target)):
             self.note(warning)
@@ -65,8 +72,11 @@ class Problem:
         self._others: list[np.ndarray] | None = None  # the values that the target holds
         self._draws, self.logp = 0, math.nan
 
+    def changed_data(self) -> list[Variable]:
+        return self._data.changed(thorough=self._draws == 0)
+
     def is_outdated(self, point: Point | None = None) -> bool:
-        if self._data.has_changed(thorough=self._draws == 0):
+        if self.changed_data():
             return True
         members = self.space.members
         return point is not None and any(np.shape(point[m.name]) != m.shape for m in members)
@@ -81,11 +91,13 @@ class Problem:
 
     def load(self, point: Point, rng: Generator) -> None:
         """Make the target hold the point, or a possible one near it. Skips what has not changed."""
-        state = self.space.state_of(point)
-        others = [np.array(point[v.name], v.type.dtype) for v in self.density.others]
-        held, is_ours = self._others, self._others is not None
-        same_others = held is not None and all(map(np.array_equal, others, held))
-        same_state = is_ours and np.array_equal(state, self.target.state)
+        state, held = self.space.state_of(point), self._others
+        others = [
+            np.array(value_of_data(v) if v in self.live_data else point[v.name], v.type.dtype)
+            for v in self.density.others
+        ]
+        same_others = held is not None and all(map(_is_same, others, held))
+        same_state = held is not None and _is_same(state, self.target.state)
         if not same_state and (complaint := self.space.complaint(state)):
             raise SamplingError(
                 f"The start is outside the support: {complaint}. Change its `initval`, or the "

@@ -247,6 +247,7 @@ case(
     lambda z, b: pt.switch(pt.any(z[1:] + z[:-1] > 3) | ~pt.all(z[:20] < z[4:] + 2), -np.inf, b[0]),
     impossible=True,
 )
+case("clashes", "ScatterSum", lambda z, b: mix(pt.eq(z[:, None], z[3:] - 1).sum()), bounds=(-2, 30))
 case("infinity_leaves", "AxisSum", lambda z, b: pt.exp(pt.log(z * 1.0 + (np.arange(N) > 1)).sum()))
 case(
     "cancellation",

@@ -35,6 +35,15 @@ class Term(NamedTuple):
         return pt.mul(total, *scales) if scales else total
 
 
+def is_outer_equality(variable: Variable, facts: Facts) -> bool:
+    """Whether it compares every element of one array with every element of another."""
+    node = variable.owner
+    if not node or scalar_name(node.op) != "EQ" or not all(map(facts.is_fixed, node.inputs)):
+        return False
+    a, b = map(facts.size, node.inputs)
+    return min(a, b) > 1 and a * b == facts.size(variable)
+
+
 class Split:
     """`terms` and `conditions` change with a move. `rest` sums to what remains of the density."""
 
@@ -71,6 +80,8 @@ class Split:
 
         if isinstance(op, OpFromGraph):
             return [part(inlined_outputs(whole.owner)[whole.index])]
+        if isinstance(op, Sum) and is_outer_equality(inputs[0], facts) and not whole.ndim:
+            return None  # it has a rule of its own
         if isinstance(op, Sum | Join | MakeVector):
             data = [v for v in inputs if not isinstance(op, Join) or v.ndim]  # not the axis
             return [term._replace(variable=v) for v in data]

@@ -248,8 +248,21 @@ def flatten(index: Sequence[Expr], shape: Sequence[int]) -> Expr:
     position = literal(0)
     for entry, length in zip(index, shape, strict=True):
         if length != 1:
-            position = position * length + entry
+            position = _rejoined(position, length, entry) or position * length + entry
     return position
+
+
+def _rejoined(row: Expr, length: int, column: Expr) -> Expr | None:
+    """Undo `unflatten`, so that a grid neighbour's address need not wait for a division."""
+    (row, down), (column, across) = _less_constant(row), _less_constant(column)
+    if row.op != "quotient" or not row.args[1].equals(length):
+        return None
+    whole = row.args[0]
+    return whole + (down * length + across) if column is remainder(whole, length) else None
+
+
+def _less_constant(x: Expr) -> tuple[Expr, int]:
+    return (x.args[0], x.args[1].value) if x.op == "add" and x.args[1].is_literal else (x, 0)
 
 
 def unflatten(position: Expr, shape: Sequence[int]) -> tuple[Expr, ...]:

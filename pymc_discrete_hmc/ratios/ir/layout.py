@@ -19,6 +19,7 @@ class Block:
     logged: bool = False
     owner: Any = None
     contents: Any = None
+    repeats: int = 0  # log entries beyond one for each word
     _address: int | None = None
 
     @property
@@ -53,5 +54,5 @@ class Layout:
 
     @property
     def log_size(self) -> int:
-        """A move logs each word at most once. The spare entry takes writes that are not kept."""
-        return 2 * (1 + sum(block.size for block in self.blocks if block.logged))
+        """The most that one move can log. The spare entry takes writes that are not kept."""
+        return 2 * (1 + sum(block.size + block.repeats for block in self.blocks if block.logged))

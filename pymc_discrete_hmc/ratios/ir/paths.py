@@ -19,6 +19,8 @@ _MOST_COPIES = 6
 class Source(Protocol):
     """A tensor with memory, which knows what the present move has changed in it."""
 
+    size: int
+
     @property
     def count(self) -> str:
         """The name of the variable that is nonzero after a change."""
@@ -69,6 +71,11 @@ class Path(NamedTuple):
             and self.binders == other.binders[: len(self.binders)]
             and all(a is None or a is b for a, b in zip(self.entries, other.entries, strict=True))
         )
+
+    def is_single(self, shape: Shape) -> bool:
+        """Whether each changed element of the source leads to at most one element."""
+        has_loop = any(isinstance(binder, Loop) for binder in self.binders)
+        return not has_loop and all(i or n == 1 for i, n in zip(self.entries, shape, strict=True))
 
     def is_whole(self, shape: Shape) -> bool:
         return all(i is None or n == 1 for i, n in zip(self.entries, shape, strict=True))

@@ -19,8 +19,16 @@ class Terms(Node):
     """
 
     def __init__(self, layout: Layout, x: Tensor, conditions: Sequence[Tensor] = ()) -> None:
-        self.inputs, self.is_costly = [x, *conditions], x.is_whole and x.size >= 16
+        self.inputs, self.is_costly = (
+            [x, *conditions],
+            bool(x.paths) and x.is_whole and x.size >= 16,
+        )
         self.cache = layout.reserve(1 if x.is_whole else x.size, logged=True)
+        # A few terms for each changed element are simply all logged: a log whose length never
+        # varies is undone without a mispredicted branch.
+        self.logs_all = all(path.is_single(x.shape) for path in x.paths)
+        if self.logs_all:
+            self.cache.repeats = sum(path.source.size for path in x.paths)
 
     def update(self, code: Code) -> None:
         x, *conditions = self.inputs
@@ -42,11 +50,13 @@ class Terms(Node):
         if code.initial:
             code(f"F[{address}] = {new}; total += {new}")
             return
-        # No branch: the log entry is always written, and kept only if the value has changed.
         old = code.local(f"F[{address}]")
-        changed = code.local(f"({new} < {old}) | ({new} > {old})")
-        code(f"I[L] = {address}; F[L + 1] = {old}; L += 2 * {changed}")
-        code(f"F[{address}] = select({changed}, {new}, {old})")
+        code(f"I[L] = {address}; F[L + 1] = {old}")
+        if self.logs_all:
+            code(f"L += 2; F[{address}] = {new}")
+        else:  # the entry is kept only if the value has changed, which bounds the log
+            changed = code.local(f"({new} < {old}) | ({new} > {old})")
+            code(f"L += 2 * {changed}; F[{address}] = select({changed}, {new}, {old})")
         code(f"total += select({new} != {old}, {new} - {old}, 0.0)")
 
 

@@ -108,7 +108,9 @@ class State(Stored):
         layout.append(self.block)
 
     def changed_position(self, entry: str) -> str:
-        return f"sites[{entry}]" if self.alone else super().changed_position(entry)
+        if self.alone:  # the copy lets LLVM see that all loops of a one-site move agree
+            return f"select(count == 1, first_site, sites[{entry}])"
+        return super().changed_position(entry)
 
     def update(self, code: Code) -> None:
         """List this variable's share of the move. The sites are already written."""

@@ -13,6 +13,7 @@ from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 from pymc_discrete_hmc.ratios.nodes.folds import Extremum, Fold, Operation
 from pymc_discrete_hmc.ratios.rules.lifting import lift_reduction
+from pymc_discrete_hmc.ratios.rules.matches import count_matches
 from pymc_discrete_hmc.ratios.rules.products import factors_of, matrix_vector
 from pymc_discrete_hmc.ratios.rules.summing import as_numbers, is_worth_tracking, sum_over
 
@@ -27,6 +28,8 @@ def lower_sum(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
     (terms,), axes = variable.owner.inputs, _axes(op, variable)
     if product := matrix_vector(factors_of(terms, lowering.facts), axes, lowering):
         return product
+    if len(axes) == terms.ndim and (matches := count_matches(terms, lowering)):
+        return matches
     x = lowering(terms)
     lifted = lift_reduction(pt.sum, x, axes, lowering)
     return lifted or sum_over(as_numbers(cast(x, Kind.of(variable.dtype))), axes, lowering)

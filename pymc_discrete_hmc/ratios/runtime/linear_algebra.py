@@ -3,7 +3,7 @@
 import math
 
 from pymc_discrete_hmc.native.cache import inlined, routine
-from pymc_discrete_hmc.native.intrinsics import Pointer, multiply_add, select, shifted
+from pymc_discrete_hmc.native.intrinsics import Pointer, multiply_add, shifted, to_bits
 
 # An update that leaves less than this share of a number has lost too many of its digits.
 CANCELLATION = 1e-6
@@ -23,13 +23,13 @@ def combine_rows(out: Pointer, matrix: Pointer, weights: Pointer, rows: int, len
 
 @inlined
 def add_row(out: Pointer, start: Pointer, row: Pointer, weight: float, length: int) -> bool:
-    """`out = start + weight * row`. False if an element cancelled or is NaN."""
-    flags = 0
+    """`out = start + weight * row`. False if the result cannot be trusted."""
+    signs = 0
     for i in range(length):
         before = start[i]
         after = out[i] = multiply_add(weight, row[i], before)
-        flags |= select(abs(after) >= CANCELLATION * abs(before), 0, -1)
-    return flags == 0
+        signs |= to_bits(multiply_add(-CANCELLATION, abs(before), abs(after)))
+    return signs >= 0 and abs(weight) < math.inf
 
 
 @inlined
