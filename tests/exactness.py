@@ -113,6 +113,13 @@ def normal_p_value(momenta):
     return min(stats.kstest(column, "norm").pvalue for column in columns) * len(columns)
 
 
+def uncorrelated_p_value(states, momenta):
+    """Whether standard normal momenta are independent of the states, by Bonferroni's bound."""
+    centred = states - states.mean(axis=0)
+    scores = (centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-12)).T @ momenta
+    return 2 * stats.norm.sf(abs(scores).max()) * scores.size
+
+
 def batch_p_value(series, expected, batches=400):
     """Hotelling's test on batch means. It allows for correlation much shorter than a batch."""
     series = np.asarray(series, float).reshape(len(series), -1)

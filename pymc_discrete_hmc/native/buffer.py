@@ -3,8 +3,8 @@
 `init(buffer)` fills every cache from the state and returns the log density.
 `delta(buffer, sites, values, count)` makes a move in place and returns the change in log density:
 minus infinity for an impossible state, NaN for a faulty one. It needs one or more distinct sites,
-and values inside their supports. Doing nothing keeps the move; `discard` takes it back, bit for bit,
-and must follow any result that is not finite.
+and values inside their supports. Doing nothing keeps the move; `discard` takes it back, bit for
+bit, and must follow any result that is not finite.
 """
 
 import numpy as np

@@ -1,0 +1,210 @@
+"""The scan keeps the joint law of state and momentum, and reaches all of it."""
+
+import importlib.util
+import itertools
+import sys
+from pathlib import Path
+
+import arviz as az
+import numba
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from pymc_discrete_hmc import DiscreteHMC, Permutation, PlackettLuce
+from pymc_discrete_hmc.dynamics import edge, scan, visits
+from pymc_discrete_hmc.native.cache import digest
+from tests.exactness import (
+    ALPHA,
+    enumerate_law,
+    independent_p_value,
+    long_run_p_value,
+    normal_p_value,
+    perturbed_point,
+    run_chain,
+    uncorrelated_p_value,
+)
+
+ORDERINGS = list(itertools.permutations(range(5)))
+
+
+def bits():
+    z = pm.Bernoulli("z", [0.2, 0.5, 0.6, 0.9])
+    pm.Normal("y", z @ np.array([1.0, -2.0, 0.5, 1.0]), 1.2, observed=0.3)
+    return {"z": range(2)}, z @ np.array([1.0, 2.0, -0.5, 0.0])
+
+
+def fair_coins():
+    z = pm.Bernoulli("z", 0.5, shape=2)
+    return {"z": range(2)}, z.sum()
+
+
+def labels():
+    z = pm.Categorical("z", [0.5, 0.1, 0.25, 0.15], shape=3)
+    pm.Potential("agreement", 0.8 * pt.eq(z[1:], z[:-1]).sum())
+    return {"z": range(4)}, [pt.eq(z[1:], z[:-1]).sum(), pt.sin(z)]
+
+
+def orderings():
+    x = PlackettLuce("x", [0.0, 0.5, -0.4, 0.2, 0.3])
+    return {"x": ORDERINGS}, pt.argsort(x)[:2]
+
+
+def integers():
+    k = pm.Poisson("k", 9.0, shape=2)
+    pm.Normal("y", k[0] - k[1], 2.0, observed=3)
+    return {"k": range(32)}, k.sum()
+
+
+def composition():
+    counts = pm.Multinomial("counts", 7, [0.2, 0.5, 0.3])
+    return {"counts": range(8)}, counts[0]
+
+
+def mixed():
+    on, k, x = (
+        pm.Bernoulli("on", 0.3),
+        pm.DiscreteUniform("k", -1, 1),
+        Permutation("x", 3, shape=(2, 3)),
+    )
+    pm.Normal("y", on * k + x[0, 0] - x[1, 2], 1.5, observed=0.5)
+    pairs = list(itertools.product(itertools.permutations(range(3)), repeat=2))
+    return {"on": range(2), "k": range(-1, 2), "x": pairs}, on + k + x[0, 0]
+
+
+CASES = [
+    (bits, "auto"),
+    (bits, "count"),
+    (bits, "own"),
+    (fair_coins, "auto"),
+    (fair_coins, "count"),
+    (labels, "auto"),
+    (labels, "count"),
+    (labels, "label_pairs"),
+    (labels, "own"),
+    (orderings, "auto"),
+    (orderings, "site"),
+    (orderings, "own"),
+    (integers, "auto"),
+    (integers, "count"),
+    (composition, "site"),
+    (mixed, "own"),
+]
+
+
+def prepare(build, directions):
+    with pm.Model() as model:
+        values, own = build()
+        sweeps = None if directions == "auto" else 2
+        step = DiscreteHMC(
+            directions=own if directions == "own" else directions, sweeps=sweeps, rng=1
+        )
+    point = perturbed_point(model)
+    return model, point, step, enumerate_law(model, point, values)
+
+
+def invariance_p_values(step, law, advance=scan.advance, starts=6000):
+    """From exact draws of state and momentum, the laws of both after two more draws."""
+    rng, target, chain = np.random.default_rng(2), step._problem.target, step._chain.arrays
+    sweeps, states, momenta = 2 * (step._chain.kinetic_energy > 0), [], []
+    for start in law.draw(starts, rng):
+        target.restart(start)
+        for momentum in chain.momentum:
+            momentum[:] = rng.standard_normal(momentum.size)
+        for _ in range(2):
+            advance(chain, sweeps, False, rng)
+        states.append(target.state.copy())
+        momenta.append(np.concatenate(chain.momentum))
+    states, momenta = np.array(states), np.array(momenta)
+    return (
+        independent_p_value(law, states),
+        normal_p_value(momenta),
+        uncorrelated_p_value(states, momenta),
+    )
+
+
+@pytest.mark.parametrize(("build", "directions"), CASES)
+def test_exactness(build, directions):
+    model, point, step, law = prepare(build, directions)
+    states = run_chain(step, model, point, draws=12_000)
+    assert long_run_p_value(law, states) > ALPHA
+    assert min(invariance_p_values(step, law)) > ALPHA
+    if directions != "auto":
+        assert step._chain.kinetic_energy > 0
+    if build is orderings:
+        assert len(np.unique(states, axis=0)) == 120
+
+
+def test_fair_coins_do_not_flip_in_step():
+    model, point, step, _ = prepare(fair_coins, "auto")
+    flips = np.diff(run_chain(step, model, point, draws=2000), axis=0) != 0
+    assert np.mean(flips[:, 0] != flips[:, 1]) > 0.3
+
+
+follow_edge = edge.follow_edge
+
+
+@numba.njit
+def without_drift(momentum, log_ratio, time, patience, rng):
+    _, moved, patience = follow_edge(momentum, log_ratio, time, patience, rng)
+    return 0.0, moved, patience
+
+
+@numba.njit
+def with_wrong_sign(momentum, log_ratio, time, patience, rng):
+    push, moved, patience = follow_edge(momentum, log_ratio, time, patience, rng)
+    return -push, moved, patience
+
+
+def broken_advance(fault, monkeypatch):
+    """The real kernel, compiled again around a faulty edge."""
+    monkeypatch.setattr(edge, "follow_edge", fault)
+    for module in (visits, scan):
+        name = f"broken_{digest(Path(__file__).read_text(), fault.__name__, module.__name__)}"
+        spec = importlib.util.spec_from_file_location(name, module.__file__)
+        copy = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(copy)
+        monkeypatch.setitem(sys.modules, module.__name__, copy)
+    return copy.advance
+
+
+@pytest.mark.parametrize("fault", [without_drift, with_wrong_sign])
+def test_both_tests_catch_a_broken_kernel(fault, monkeypatch):
+    model, point, step, law = prepare(bits, "count")
+    run_chain(step, model, point, draws=1)
+    advance, rng = broken_advance(fault, monkeypatch), np.random.default_rng(3)
+    assert min(invariance_p_values(step, law, advance)) < ALPHA
+    states = []
+    for _ in range(12_000):
+        advance(step._chain.arrays, 2, False, rng)
+        states.append(step._problem.target.state.copy())
+    assert long_run_p_value(law, states) < ALPHA
+
+
+def flat_count(size, **options):
+    """The number of ones is uniform."""
+    with pm.Model():
+        ones = pm.Deterministic("ones", pm.Bernoulli("z", 0.5, shape=size).sum())
+        pm.Potential("flat", pt.gammaln(ones + 1) + pt.gammaln(size - ones + 1))
+        step = DiscreteHMC(**options)
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        return pm.sample(
+            800, tune=0, chains=1, step=step, var_names=["ones"], random_seed=1, **quiet
+        )
+
+
+def test_momentum_beats_the_random_walk_without_warm_up():
+    """A Gibbs sampler needs 9.4e5 ratios for an effective sample here."""
+    trace = flat_count(2000, directions="count", sweeps=22)
+    ess = az.ess(trace.posterior["ones"].values, method="mean")
+    assert trace.sample_stats["dhmc_ratios"].sum() / ess < 1.5e5
+    assert abs(trace.sample_stats["dhmc_sweeps"].mean() - 22) < 1  # four standard errors
+
+
+def test_momentum_is_carried_between_draws():
+    """With no sweep to change it, the energy has a correlation of 0.5 squared."""
+    energy = (
+        flat_count(50, directions="site", sweeps=0).sample_stats["dhmc_kinetic_energy"].values[0]
+    )
+    assert abs(np.corrcoef(energy[1:], energy[:-1])[0, 1] - 0.25) < 4 / np.sqrt(energy.size)
