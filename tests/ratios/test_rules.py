@@ -12,7 +12,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Op
 from pytensor.raise_op import Assert
 
-from pymc_discrete_hmc.ratios.compiler import compile_full
+from pymc_discrete_hmc.ratios.compiler import compile_full, compile_ratios
 from tests.ratios.walks import N, density_of, walk
 
 RNG = np.random.default_rng(0)
@@ -141,6 +141,13 @@ case(
     "lifted",
     "",
     lambda z, b: pm.logp(pm.StudentT.dist(nu=3 + z, mu=b[z], sigma=pt.exp(b)[z + 3]), Y),
+)
+
+case(
+    "tabulated",
+    "AxisSum",
+    lambda z, b: pt.gammaln(z.sum() + 3 + b[0] ** 2) + pt.log(z * b[1] ** 2 + 0.5).sum(),
+    **BINARY,
 )
 
 # Shapes and indexing.
@@ -452,3 +459,9 @@ def test_a_bad_index_in_numba_code_of_pytensor_is_no_crash():
     density = density_of(lambda z, b: b[z * 10**9], bounds=(0, 1))
     density.compile_kwargs = {"mode": "NUMBA"}
     assert walk(density, compile_full, moves=20)[1] > 0
+
+
+def test_a_function_of_a_count_is_read_from_a_table():
+    _, build, _, _, options = CASES["tabulated"]
+    source = compile_ratios(density_of(build, **options)).blueprint.source
+    assert "lgamma(" not in source and "log(" not in source

@@ -15,6 +15,7 @@ from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 from pymc_discrete_hmc.ratios.rules.lifting import is_lookup, lift_elementwise
 from pymc_discrete_hmc.ratios.rules.linear_algebra import batched_call
 from pymc_discrete_hmc.ratios.rules.scalars import FORMULAS, Formula, as_dtype
+from pymc_discrete_hmc.ratios.rules.tabulation import tabulated
 
 
 @rule_for(Elemwise)
@@ -22,7 +23,7 @@ def lower_elementwise(op: Any, variable: Variable, lowering: Lowering) -> Tensor
     node, shape = variable.owner, lowering.facts.shape(variable)
     if len(node.outputs) > 1:
         return None
-    if quicker := _squared_product(variable, lowering):
+    if quicker := _squared_product(variable, lowering) or tabulated(variable, lowering):
         return quicker
     if lifted := lift_elementwise(op, [lowering(v) for v in node.inputs], shape, lowering):
         return lifted
