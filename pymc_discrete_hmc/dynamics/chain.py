@@ -2,14 +2,21 @@
 
 from typing import NamedTuple
 
+from numba import types
+from numba.experimental import structref
+from numpy.random import Generator
+
 from pymc_discrete_hmc.dynamics.sites import Sites
 from pymc_discrete_hmc.dynamics.statistics import Statistics
 from pymc_discrete_hmc.native.buffer import Floats, Ints
+from pymc_discrete_hmc.native.cache import kernel
 
 # The tally has an entry for each variable, family of moves and event.
 NEAR, FAR, PAIRED, COLLECTIVE = range(4)
 RATIOS, POSSIBLE, JUMPS, FAULTS = range(4)
 TALLY_SHAPE = (4, 4)
+
+OCTAVES = 25  # of the distance between swapped places
 
 # The entries of `Chain.running`.
 PATIENCE, LOGP_CHANGE = range(2)
@@ -26,7 +33,11 @@ class Plan(NamedTuple):
     pairs: Ints  # exchanges and transfers in a local sweep
     first_landmark: Ints
     landmarks_per_site: Ints
+    near_share: Floats  # the chance that a local sweep of a permutation swaps neighbours
+    octaves: Floats  # cumulative chances of its other swaps' distances
+    # For all.
     landmarks: Ints  # values near which a mixture's components lie
+    rivals: Ints  # rows of two sites that are exchanged in every local sweep
 
 
 class Directions(NamedTuple):
@@ -44,7 +55,7 @@ class Directions(NamedTuple):
 class Momentum(NamedTuple):
     local: Floats  # for each site
     shared: Floats  # for each column of the basis
-    own: Floats  # for each statistic
+    own: Floats  # for each statistic, or empty if none has a scale
 
 
 class Survey(NamedTuple):
@@ -65,5 +76,24 @@ class Chain(NamedTuple):
     survey: Survey
     tally: Ints
     moved: Ints  # for each site, its jumps by near moves in local sweeps
+    swaps: Floats  # for each variable and octave: the squared distance moved, and the work done
     running: Floats
     direction: Floats  # room for one move's direction among the shared momenta
+
+
+@structref.register
+class _HandleType(types.StructRef):
+    pass
+
+
+class Handle(structref.StructRefProxy):
+    """A chain and its generator as one pointer. Numba needs longer to take in all their arrays
+    than a small model needs for a draw."""
+
+
+structref.define_proxy(Handle, _HandleType, ["chain", "rng"])
+
+
+@kernel
+def handle_for(chain: Chain, rng: Generator) -> Handle:
+    return Handle(chain, rng)

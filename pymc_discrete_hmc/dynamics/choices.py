@@ -5,7 +5,7 @@ import math
 from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, Sites, along_row
-from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import inlined, routine
 
 
@@ -19,6 +19,14 @@ def below(count: int, rng: Generator) -> int:
 def log_uniform(most: float, rng: Generator) -> int:
     """From 1 to `most`, with each order of magnitude as likely as the next."""
     return int(math.exp(rng.random() * math.log(most + 1.0)))
+
+
+@inlined
+def pick(cumulative: Floats, rng: Generator) -> int:
+    chance, k = rng.random() * cumulative[-1], 0
+    while cumulative[k] < chance:
+        k += 1
+    return k
 
 
 @inlined

@@ -8,13 +8,14 @@ import math
 from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics import moves
-from pymc_discrete_hmc.dynamics.chain import FAR, LOGP_CHANGE, NEAR, PAIRED, PATIENCE, Chain
+from pymc_discrete_hmc.dynamics.chain import FAR, LOGP_CHANGE, NEAR, PAIRED, PATIENCE, Chain, Handle
 from pymc_discrete_hmc.dynamics.choices import (
     below,
     leap_target,
     leap_weight,
     log_uniform,
     partner_of,
+    pick,
     stride_for,
 )
 from pymc_discrete_hmc.dynamics.moves import Move
@@ -27,7 +28,7 @@ from pymc_discrete_hmc.dynamics.sites import (
 )
 from pymc_discrete_hmc.dynamics.visits import visit_afresh, visit_collectively, visit_locally
 from pymc_discrete_hmc.limits import MAX_VALUE
-from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.native.buffer import LOG_END, LOG_START, QUIET, Floats
 from pymc_discrete_hmc.native.cache import inlined, kernel, routine
 from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
 
@@ -35,22 +36,34 @@ PERSISTENCE = 0.5  # the share of the momentum that is carried from one draw to 
 LEAPS = 4  # tried by each site of a mixture, in a local sweep
 
 
-@kernel
-def advance(chain: Chain, sweeps: int, survey: bool, rng: Generator) -> float:
-    """One draw: refresh the momentum in part, make `sweeps` collective sweeps and a local one.
+# The parts of a draw. Warm-up makes them one by one, to look at the state in between.
+REFRESH = 1
+LOCAL = 2
+SURVEY = 4  # evaluate the collective moves without making any
+WHOLE_DRAW = REFRESH | LOCAL
 
-    With `survey`, then fill the survey from the new state. Returns the change in log density.
+_VISIT_WORK = 16  # a visit's own cost, in words that a move logs
+
+
+@kernel
+def advance(handle: Handle, sweeps: int, parts: int) -> float:
+    """Refresh the momentum in part, make collective sweeps, then a local one, as `parts` asks.
+
+    Returns the change in log density.
     """
+    chain, rng = handle.chain, handle.rng
     chain.running[PATIENCE], chain.running[LOGP_CHANGE] = rng.standard_exponential(), 0.0
-    for momentum in chain.momentum:
-        _refresh(momentum, rng)
-    for _ in range(sweeps):
-        _collective_sweep(chain, False, rng)
-    for variable in range(chain.sites.kind.size):
-        _local_sweep(chain, variable, rng)
-        _occasional_moves(chain, variable, rng)
-    if survey:
-        _collective_sweep(chain, True, rng)
+    chain.buffer[QUIET] = 0
+    if parts & REFRESH:
+        for momentum in chain.momentum:
+            _refresh(momentum, rng)
+    for _ in range(1 if parts & SURVEY else sweeps):
+        _collective_sweep(chain, parts & SURVEY != 0, rng)
+    if parts & LOCAL:
+        chain.buffer[QUIET] = 1
+        for variable in range(chain.sites.kind.size):
+            _local_sweep(chain, variable, rng)
+            _occasional_moves(chain, variable, rng)
     raise_pending()
     return chain.running[LOGP_CHANGE]
 
@@ -78,7 +91,7 @@ def _near_move(
     if sites.kind[variable] == PERMUTATION:
         # Turn 0 swaps with the next site, and turn 1 with the one `distance` further on.
         other = along_row(sites, variable, site, distance if turn else 1)
-        is_wanted = distance > 1 if turn else other > site
+        is_wanted = other > site and (turn == 0 or distance > 1)
         return moves.exchange(I, sites, site, other if is_wanted else site)
     step = moves.signed_stride(I, site, stride, turn)
     if sites.kind[variable] == COMPOSITION:
@@ -104,35 +117,52 @@ def _collective_sweep(chain: Chain, only_survey: bool, rng: Generator) -> None:
 @routine
 def _local_sweep(chain: Chain, variable: int, rng: Generator) -> None:
     sites = chain.sites
-    kind, row = sites.kind[variable], sites.row[variable]
+    if sites.kind[variable] == PERMUTATION:
+        _swap_sweep(chain, variable, rng)
+        return
     for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
         labelled, stride, distance = has_labels(sites, variable, site), 1, 1
-        if kind == PERMUTATION:
-            distance = 1 + log_uniform(max(row - 2, 0), rng)
-        elif not labelled:
+        if not labelled:
             stride = stride_for(chain.plan.scale[site], rng)
-            distance = 1 + below(max(row - 1, 1), rng)
+            distance = 1 + below(max(sites.row[variable] - 1, 1), rng)
         for turn in range(_turns(chain, variable, site, labelled)):
             move = _near_move(chain, variable, site, labelled, turn, stride, distance)
-            family = FAR if kind == PERMUTATION and turn else NEAR
-            visit_locally(chain, variable, family, move, rng)
+            chain.moved[site] += visit_locally(chain, variable, NEAR, move, rng)
+
+
+@routine
+def _swap_sweep(chain: Chain, variable: int, rng: Generator) -> None:
+    """A pass of neighbouring swaps, or else of far ones, and then a pass of far ones."""
+    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
+    first, row = sites.first[variable], sites.row[variable]
+    for is_near in (rng.random() < plan.near_share[variable], False):
+        for site in range(first, first + sites.size[variable]):
+            octave = 0 if is_near else pick(plan.octaves[variable], rng)
+            distance = 2**octave + below(min(2**octave, max(row - 2**octave, 1)), rng)
+            if (site - first) % row + distance < row:
+                move = moves.exchange(I, sites, site, site + distance)
+                moved = visit_locally(chain, variable, FAR if octave else NEAR, move, rng)
+                chain.swaps[variable, octave, 0] += moved * distance**2
+                chain.swaps[variable, octave, 1] += _VISIT_WORK + (I[LOG_END] - I[LOG_START]) // 2
 
 
 @routine
 def _occasional_moves(chain: Chain, variable: int, rng: Generator) -> None:
     """The moves that keep a chain from being trapped: long ones, and those of two sites."""
-    sites, plan = chain.sites, chain.plan
+    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
     first, size = sites.first[variable], sites.size[variable]
-    far_moves = 2 + LEAPS * (plan.landmarks_per_site[variable] > 0)
-    far_count = size * far_moves if sites.kind[variable] == INTEGERS else 0
-    for k in range(far_count + plan.pairs[variable]):
-        if k < far_count:
-            move, log_odds_back = _far_move(
-                chain, variable, first + k // far_moves, k % far_moves, rng
-            )
-        else:
-            move, log_odds_back = _paired_move(chain, variable, first + below(size, rng), rng), 0.0
-        visit_afresh(chain, variable, FAR if k < far_count else PAIRED, move, log_odds_back, rng)
+    if sites.kind[variable] == INTEGERS:
+        for site in range(first, first + size):
+            for turn in range(2 + LEAPS * (plan.landmarks_per_site[variable] > 0)):
+                move, log_odds_back = _far_move(chain, variable, site, turn, rng)
+                visit_afresh(chain, variable, FAR, move, log_odds_back, rng)
+    for _ in range(plan.pairs[variable]):
+        move = _paired_move(chain, variable, first + below(size, rng), rng)
+        visit_afresh(chain, variable, PAIRED, move, 0.0, rng)
+    for k in range(len(plan.rivals)):
+        if first <= plan.rivals[k, 0] < first + size:
+            move = moves.exchange(I, sites, plan.rivals[k, 0], plan.rivals[k, 1])
+            visit_afresh(chain, variable, FAR, move, 0.0, rng)
 
 
 @inlined

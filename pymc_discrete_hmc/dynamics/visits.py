@@ -9,7 +9,6 @@ from pymc_discrete_hmc.dynamics.chain import (
     FAULTS,
     JUMPS,
     LOGP_CHANGE,
-    NEAR,
     PATIENCE,
     POSSIBLE,
     RATIOS,
@@ -20,7 +19,7 @@ from pymc_discrete_hmc.dynamics.moves import Move, make, value_at
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, row_start
 from pymc_discrete_hmc.dynamics.statistics import list_changes
 from pymc_discrete_hmc.native.buffer import discard
-from pymc_discrete_hmc.native.cache import inlined
+from pymc_discrete_hmc.native.cache import inlined, routine
 from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
 
 VISIT_TIME = 2.0  # for directions of mobility 1; results are flat from 1 to 4
@@ -66,11 +65,14 @@ def _follow(
 
 
 @inlined
-def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Generator) -> None:
-    """Each site has a momentum, which favours raising it. In a permutation each item has one."""
+def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Generator) -> bool:
+    """Each site has a momentum, which favours raising it. In a permutation each item has one.
+
+    Returns whether the state has changed.
+    """
     log_ratio = _try(chain, variable, family, move)
     if log_ratio == -math.inf:
-        return
+        return False
     I, momentum = pointer_to(chain.buffer), chain.momentum.local
     site, other, sign = move.site, move.other, 1.0 if move.step > 0 else -1.0
     if chain.sites.kind[variable] == PERMUTATION:
@@ -83,11 +85,11 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
     push, moved = _follow(chain, component, log_ratio, VISIT_TIME, rng)
     momentum[site] += along * push
     momentum[other] -= against * push
-    chain.moved[move.site] += moved and family == NEAR
     _settle(chain, variable, family, log_ratio, moved)
+    return moved
 
 
-@inlined
+@routine
 def visit_afresh(
     chain: Chain, variable: int, family: int, move: Move, log_odds_back: float, rng: Generator
 ) -> None:
@@ -111,13 +113,13 @@ def _project(chain: Chain, count: int) -> tuple[float, float]:
     for k in range(count):
         statistic, change = chain.statistics.changed[k], chain.statistics.change[k]
         row = directions.row[statistic]
-        if row < 0:
+        if row >= 0:
+            for column in range(direction.size):
+                direction[column] += change * directions.basis[row, column]
+        elif directions.scale[statistic] > 0:
             component = directions.scale[statistic] * change
             product += component * momentum.own[statistic]
             squared_length += component * component
-        else:
-            for column in range(direction.size):
-                direction[column] += change * directions.basis[row, column]
     for column in range(direction.size):
         product += direction[column] * momentum.shared[column]
         squared_length += direction[column] ** 2
@@ -129,7 +131,7 @@ def _push(chain: Chain, count: int, amount: float) -> None:
     """Add a multiple of the direction that `_project` found to the momentum."""
     for column in range(chain.direction.size):
         chain.momentum.shared[column] += amount * chain.direction[column]
-    for k in range(count):
+    for k in range(count if chain.momentum.own.size else 0):
         statistic, change = chain.statistics.changed[k], chain.statistics.change[k]
         chain.momentum.own[statistic] += amount * chain.directions.scale[statistic] * change
 

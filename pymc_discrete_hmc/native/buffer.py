@@ -35,6 +35,7 @@ DELTA = 3  # the addresses of the two functions
 INIT = 4
 CHANGES = 5  # where delta lists pairs (statistic, its change)
 CHANGE_COUNT = 6
+QUIET = 7  # while this is set, delta saves itself that list
 MOVE_SITES = 8  # room for a move of one or two sites
 MOVE_VALUES = 10
 STATE = 16  # the sites follow: all variables, flattened and joined

@@ -28,6 +28,7 @@ from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
 from pymc_discrete_hmc.ratios.nodes.results import Require, Statistics, Terms
 from pymc_discrete_hmc.ratios.nodes.stored import Node, State
+from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 from pymc_discrete_hmc.ratios.rules.lifting import holds_throughout
 from pymc_discrete_hmc.ratios.source import needed_by, schedule, write_source
 from pymc_discrete_hmc.ratios.target import Blueprint, Fallback, Target
@@ -107,8 +108,9 @@ def _link(
     lowering: Lowering, results: list[Node], statistics: Sequence[Tensor], rest: Sequence[Variable]
 ) -> Target:
     layout, facts = lowering.layout, lowering.facts
-    if statistics:
-        results.append(Statistics(layout, [cast(x, Kind.FLOAT) for x in statistics]))
+    sums = _sums_over_sites(schedule(results), lowering.density.most_sums)
+    listing = Statistics(layout, [cast(x, Kind.FLOAT) for x in statistics], sums)
+    results += [listing] if listing.stores else []
     order = schedule(results)
     source, log_start = write_source(order, results, layout)
     size = log_start + layout.log_size
@@ -119,6 +121,9 @@ def _link(
             "sites, or split the data."
         )
     blueprint = Blueprint(source, log_start, size, int(lowering.density.starts[-1]))
+    blueprint.statistics = [
+        View(x.block.address, None, (x.size,), x.kind is Kind.FLOAT) for x in listing.stores
+    ]
     varying: list[Variable] = []
     for block in layout.blocks:
         contents = block.contents
@@ -137,6 +142,16 @@ def _link(
     blueprint.refresh = _independent_part(lowering, [*varying, *rest])
     blueprint.fallbacks = [found for node in order if (found := _fallback(node))]
     return Target(blueprint)
+
+
+def _sums_over_sites(order: Sequence[Node], most_cells: int) -> list[RunningSum]:
+    """The small sums of many terms: the sufficient statistics of a collapsed model."""
+    sums = []
+    for node in order:
+        if isinstance(node, RunningSum) and 0 < node.size <= min(most_cells, node.terms.size // 8):
+            sums.append(node)
+            most_cells -= node.size
+    return sums
 
 
 def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callable[..., Sequence]:

@@ -28,6 +28,7 @@ class Density:
     others: Mapping[Variable, np.ndarray]  # the remaining inputs, with example values
     statistics: Sequence[Variable] = ()  # tensors whose changes are wanted too
     compile_kwargs: Mapping[str, Any] = field(default_factory=dict)
+    most_sums: int = 0  # cells of the graph's own sums over the sites, to list after them
 
     @property
     def inputs(self) -> list[Variable]:

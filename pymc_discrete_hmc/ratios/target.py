@@ -33,6 +33,7 @@ class Blueprint:
     site_count: int
     constants: list[tuple[View, np.ndarray]] = field(default_factory=list)
     functions: list[tuple[int, Callback | SpecialFunction]] = field(default_factory=list)
+    statistics: list[View] = field(default_factory=list)
     tables: list[View] = field(default_factory=list)
     # From the other steps' variables to the tables, and then the terms that no move changes.
     refresh: Callable[..., Sequence] = list
@@ -108,11 +109,16 @@ class Target:
     def discard(self) -> None:
         run_discard(self.buffer)
 
+    def statistics(self) -> np.ndarray:
+        """Their present values."""
+        parts = [view.array(self.buffer) for view in self.blueprint.statistics]
+        return np.concatenate([np.zeros(0), *parts])
+
     def changes(self, size: int) -> np.ndarray:
-        """How the last move, which must have been possible, changed the `size` statistics."""
+        """How the last move, which must have been possible, changed the first statistics."""
         start, count = self.buffer[[header.CHANGES, header.CHANGE_COUNT]]
         pairs = self.buffer[start : start + 2 * count]
-        return np.bincount(pairs[::2], pairs[1::2].view(np.float64), size)
+        return np.bincount(pairs[::2], pairs[1::2].view(np.float64), size)[:size]
 
     def take_error(self) -> str | None:
         """An exception that a fallback has raised since the last call of this method."""

@@ -50,6 +50,7 @@ class DiscreteStep(BlockedStep):
         self._model, self._compile_kwargs = modelcontext(model), dict(compile_kwargs or {})
         self._sampled = choose_variables(self._model, vars)
         self.vars = list(self._sampled)
+        self._news: str | None = None  # for the log, where it is no warning
         self._live_data: list[Variable] = []
         self._rebuild(initial_point)
         self._reset(rng, None)
@@ -100,7 +101,7 @@ class DiscreteStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         # A buffer does not travel, so a copy starts a chain of its own.
-        return {**vars(self), "_has_started": False, "_chain": None}
+        return {**vars(self), "_has_started": False, "_chain": None, "_warm_up": None}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._has_started:
@@ -125,8 +126,10 @@ class DiscreteStep(BlockedStep):
     def _take_warning(self) -> SamplerWarning | None:
         """This statistic is the only channel from a worker process to the user."""
         notes = self._problem.notes
+        news, self._news = self._news, None
         if not notes:
-            return None
+            name = type(self).__name__
+            return news and SamplerWarning(WarningType.CONVERGENCE, f"{name}: {news}", "info")
         message = "\n".join(f"{type(self).__name__}: {note}" for note in notes)
         notes.clear()
         return SamplerWarning(WarningType.CONVERGENCE, message, "warn")

@@ -51,7 +51,7 @@ def checked_directions(directions: Any, names: Sequence[str]) -> str | list[Vari
 
 def follow(directions: str | list[Variable], model: Any, space: Space, point: Point) -> Followed:
     if isinstance(directions, str):
-        return assemble([], 0, [_measure(directions, member) for member in space.members])
+        return assemble([], 0, [named_measure(directions, member) for member in space.members])
     expressions, count = value_expressions(directions, model, space, point)
     return assemble(expressions, count, [Measure()] * len(space.members))
 
@@ -83,7 +83,7 @@ def label_count(member: Member) -> int | None:
     return widest if kind == LABELS or (kind == INTEGERS and widest <= FEW_VALUES) else None
 
 
-def _measure(name: str, member: Member) -> Measure:
+def named_measure(name: str, member: Member) -> Measure:
     if name == "site":
         return Measure(forms.SITE_VALUES, member.size)
     if name == "label_pairs":

@@ -5,29 +5,34 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import numba
 import numpy as np
 from pymc.step_methods.compound import Competence
 
 from pymc_discrete_hmc.compat import register_step
 from pymc_discrete_hmc.distributions.orderings import OrderingRV
 from pymc_discrete_hmc.dynamics.chain import FAULTS, JUMPS, POSSIBLE, RATIOS
-from pymc_discrete_hmc.dynamics.scan import advance
+from pymc_discrete_hmc.dynamics.scan import WHOLE_DRAW
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
+from pymc_discrete_hmc.steps.candidates import candidates_for
 from pymc_discrete_hmc.steps.directions import (
+    MOST_MIXED,
     NAMED_DIRECTIONS,
     checked_directions,
-    follow,
     label_count,
+    named_measure,
+    value_expressions,
 )
 from pymc_discrete_hmc.steps.explain import describe_ratios, describe_variable
 from pymc_discrete_hmc.steps.landmarks import Landmarks
 from pymc_discrete_hmc.steps.problem import Problem
-from pymc_discrete_hmc.steps.scan_chain import ScanChain
 from pymc_discrete_hmc.steps.variables import Point
+from pymc_discrete_hmc.steps.warm_up import WarmUp
 
-_DRAWS_TO_SCALE = 50  # directions need this much warm-up, and take it in private if they must
+_CAPPED = (
+    " That is the most that it will choose, and too few to cross this direction in one draw. "
+    "Pass a larger `sweeps`, or take more draws."
+)
 
 
 class DiscreteHMC(DiscreteStep):
@@ -42,10 +47,11 @@ class DiscreteHMC(DiscreteStep):
         the label counts of a Categorical, and the sum of any other variable. ``"site"`` gives a
         momentum to each site, or to each item of a permutation, and ``"label_pairs"`` to each pair
         of labels. PyTensor expressions of the variables, one or a list, name any other quantity.
-        ``"auto"`` uses local sweeps alone.
+        With ``"auto"``, warm-up finds the slow quantities, and it also does so beside expressions
+        unless `sweeps` is given.
     sweeps
         The mean number of collective sweeps along the directions in a draw. By default, warm-up
-        chooses it.
+        chooses it, and chooses none where they would not pay.
     collapse
         Whether the step may integrate out conjugate parents of its variables.
     model, rng, initial_point, compile_kwargs, blocked
@@ -60,7 +66,13 @@ class DiscreteHMC(DiscreteStep):
     """
 
     name = "discrete_hmc"
-    stats_dtypes_shapes: ClassVar = {**COMMON_STATS, "dhmc_sweeps": (np.int64, [])}
+    stats_dtypes_shapes: ClassVar = {
+        **COMMON_STATS,
+        "dhmc_sweeps": (np.int64, []),
+        "dhmc_directions": (np.int64, []),
+        "dhmc_relaxation": (np.float64, []),
+        "dhmc_paired_moves": (np.int64, []),
+    }
 
     def __init__(
         self,
@@ -93,68 +105,91 @@ class DiscreteHMC(DiscreteStep):
     def explain(self) -> str:
         """What the step will do with this model, and what makes it slow, if anything does."""
         problem = self._current_problem()
-        members, directions = problem.space.members, self._directions
-        named = directions if isinstance(directions, str) else ", ".join(map(str, directions))
+        verb = "candidates for warm-up" if self._is_automatic else "given"
         return "\n".join(
             [
                 "Variables:",
-                *(describe_variable(member, label_count(member)) for member in members),
-                f"Directions: {named}.",
+                *(describe_variable(m, label_count(m)) for m in problem.space.members),
+                f"Directions ({verb}): {'; '.join(self._candidates.names)}.",
                 "Collapsed: nothing. No conjugate family is recognised.",
                 *describe_ratios(problem.target, problem.verified.failure),
             ]
         )
 
+    @property
+    def _is_automatic(self) -> bool:
+        """Expressions join the automatic candidates, unless `sweeps` asks to follow them."""
+        given = self._directions
+        return given == "auto" if isinstance(given, str) else self._sweeps is None
+
     def _build(self, space: Space, point: Point) -> Problem:
-        self._followed = follow(self._directions, self._model, space, point)
-        self._landmarks = Landmarks(self._model, space, point)
+        given, is_automatic = self._directions, self._is_automatic
+        expressions: list[Any] = []
+        count = 0
+        if not isinstance(given, str):
+            expressions, count = value_expressions(given, self._model, space, point)
+        name = given if isinstance(given, str) else ""
+        measures = [named_measure(name, member) for member in space.members]
+        most_sums = MOST_MIXED // 2 if is_automatic else 0
         problem = Problem(
-            self._model,
-            space,
-            point,
-            self._followed.expressions,
-            self._compile_kwargs,
-            self._live_data,
+            self._model, space, point, expressions, self._compile_kwargs, self._live_data, most_sums
         )
-        # Compile the kernel here, so that workers inherit it or find it in the cache.
-        rng = np.random.default_rng(0)
-        arrays = ScanChain(problem.target, space.sites, self._followed, self._sweeps, rng).arrays
-        advance.compile(tuple(map(numba.typeof, (arrays, 0, False, rng))))
+        self._candidates = candidates_for(
+            problem.target, space.members, expressions, count, None if is_automatic else measures
+        )
+        self._landmarks = Landmarks(self._model, space, point)
+        self._new_warm_up(problem, np.random.default_rng(0)).load_kernels()
         return problem
 
+    def _new_warm_up(self, problem: Problem, rng: np.random.Generator) -> WarmUp:
+        target, sites, keeps_all = problem.target, problem.space.sites, not self._is_automatic
+        return WarmUp(target, sites, self._candidates, self._sweeps, keeps_all, rng)
+
     def _start_chain(self, point: Point) -> None:
-        target, sites = self._problem.target, self._problem.space.sites
-        self._chain = ScanChain(target, sites, self._followed, self._sweeps, self.rng)
+        self._warm_up: WarmUp | None = self._new_warm_up(self._problem, self.rng)
+        self._chain = self._warm_up.chain
         self._place_landmarks(point)
 
     def _place_landmarks(self, point: Point) -> None:
         arrays = self._chain.arrays
         self._chain.arrays = arrays._replace(plan=self._landmarks.place(arrays.plan, point))
 
-    def _scale_in_private(self) -> int:
-        """Make up for a short warm-up, then return to the start. Returns the ratios spent."""
-        chain, target, ratios = self._chain, self._problem.target, 0
-        if self._followed.is_mixed.size and chain.directions.draws < _DRAWS_TO_SCALE:
-            start = target.state.copy()
-            while chain.directions.draws < _DRAWS_TO_SCALE:
-                ratios += int(chain.draw(target, tune=True)[2][:, RATIOS].sum())
-            target.restart(start)
+    def _end_warm_up(self, warm_up: WarmUp) -> int:
+        """Freeze the tuning. Returns the ratios spent on making up for too short a warm-up."""
+        is_asked_for = self._sweeps is not None or self._directions != "auto"
+        ratios = warm_up.catch_up(self._problem.target) if is_asked_for else 0
+        warm_up.finish()
+        if warm_up.tuner.is_capped:
+            self._problem.note(warm_up.summary + _CAPPED)
+        elif self._chain.sweeps and self._sweeps is None:
+            self._news = warm_up.summary
+        self._chosen, self._warm_up = warm_up.stats, None
         return ratios
 
     def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
-        chain, target = self._chain, self._problem.target
-        if self.tune and chain.directions.draws % 25 == 24:
-            self._place_landmarks(point)
-        private_ratios = 0 if self.tune else self._scale_in_private()
-        logp_change, sweeps, tally = chain.draw(target, self.tune)
-        self._watch.note_faults(tally[:, FAULTS], target.take_error)
-        self._watch.note_draw(target.state, tally[:, POSSIBLE], self.tune)
-        totals = tally.sum(axis=0)
+        chain, target, warm_up = self._chain, self._problem.target, self._warm_up
+        chain.use(target)
+        other_ratios = self._end_warm_up(warm_up) if warm_up and not self.tune else 0
+        tally, sweeps = chain.arrays.tally, chain.next_length()
+        tally[...] = 0
+        if warm_up and self.tune:
+            if warm_up.tuner.draws % 25 == 24:
+                self._place_landmarks(point)
+            logp_change, other_ratios = warm_up.draw(target, sweeps)
+            self._chosen = warm_up.stats
+        else:
+            logp_change = chain.run(sweeps, WHOLE_DRAW)
+        by_variable = tally.sum(axis=1)
+        totals = by_variable.sum(axis=0).tolist()
+        if totals[FAULTS]:
+            self._watch.note_faults(by_variable[:, FAULTS], target.take_error)
+        self._watch.note_draw(target.state, by_variable[:, POSSIBLE], self.tune)
         return logp_change, {
-            "dhmc_ratios": totals[RATIOS] + private_ratios,
+            "dhmc_ratios": totals[RATIOS] + other_ratios,
             "dhmc_jumps": totals[JUMPS],
             "dhmc_kinetic_energy": chain.kinetic_energy,
             "dhmc_sweeps": sweeps,
+            **self._chosen,
         }
 
 

@@ -47,10 +47,12 @@ class Problem:
         statistics: Sequence[Variable],
         compile_kwargs: Mapping[str, Any],
         live_data: Sequence[Variable] = (),
+        most_sums: int = 0,
     ) -> None:
         self.space = space
         self.notes: list[str] = []
         self.density = model_density(model, space, point, statistics, compile_kwargs, live_data)
+        self.density.most_sums = most_sums
         self._term_names = term_names(model)
         self.live_data = list(live_data)
         graphs = [*self.density.terms, *self.density.statistics, *model.free_RVs]
@@ -143,7 +145,7 @@ class Problem:
     @functools.cached_property
     def _violations(self) -> Target | None:
         try:
-            return compile_violations(dataclasses.replace(self.density, statistics=()))
+            return compile_violations(dataclasses.replace(self.density, statistics=(), most_sums=0))
         except LimitError:
             raise
         except Exception:  # the same graph has already caused a warning

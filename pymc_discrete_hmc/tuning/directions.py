@@ -1,65 +1,159 @@
-"""Scaling the directions to mobility 1, and choosing how far to follow them."""
+"""Choosing the directions and the length of a trajectory, window by window."""
+
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from numpy.typing import NDArray
 
 from pymc_discrete_hmc.dynamics.chain import Directions, Survey
 from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.tuning.payoff import BATCH, Payoff, effective_share
+from pymc_discrete_hmc.tuning.relaxation import (
+    SLOW,
+    SURVEYS_PER_STATISTIC,
+    Modes,
+    Moments,
+    Window,
+    find_modes,
+    whitening,
+)
 
 MOST_SWEEPS = 300
+_TRIAL_SWEEPS = 4.0
+_SURE_DRAWS = 100  # before this, a trajectory is dropped only if it loses by far
+
+
+class Choice(NamedTuple):
+    directions: Directions
+    time: float = 0.0  # the longest relaxation time by the drift, in Gibbs sweeps
+    variances: Floats = np.zeros(0)  # of each direction; no less than its relaxation time
+    leader: int = 0  # the statistic with the largest share in the widest direction
+
+    def project(self, values: Floats) -> Floats:
+        """From the values of the statistics to those of the directions."""
+        row, basis, scale = self.directions
+        return np.concatenate([values[row >= 0] @ basis, (values * scale)[scale > 0]])
 
 
 class DirectionTuner:
-    def __init__(self, is_mixed: NDArray[np.bool_], sweeps: float | None) -> None:
-        self._mixed, self._given_sweeps = np.flatnonzero(is_mixed), sweeps
+    """`order` lists the statistics from the most promising on. With `sweeps` given there is always
+    a trajectory, and with `keeps_all` any trajectory follows every statistic."""
+
+    def __init__(
+        self, is_mixed: np.ndarray, order: np.ndarray, sweeps: float | None, keeps_all: bool
+    ) -> None:
+        self._is_mixed, self._given_sweeps, self._keeps_all = is_mixed, sweeps, keeps_all
         row = np.where(is_mixed, np.cumsum(is_mixed) - 1, -1)
-        self.directions = Directions(row, np.zeros((self._mixed.size, 0)), np.zeros(row.size))
-        self.sweeps, self.draws, self._window = 0.0, 0, (0, 1)
+        self._order = row[order[is_mixed[order]]]
+        self._none = Choice(Directions(row, np.zeros((is_mixed.sum(), 0)), np.zeros(row.size)))
+        self.choice, self.sweeps = self._none, 0.0
+        self.payoff: Payoff | None = None  # while a trajectory is being judged
+        self._has_paid: bool | None = None  # the latest verdict
+        self.draws, self._limits = 0, (0, 12 if sweeps is None else 1)
         self._start_window()
 
     def _start_window(self) -> None:
-        count, mixed = self.directions.row.size, self._mixed.size
+        count, mixed = self._is_mixed.size, int(self._is_mixed.sum())
         self.survey = Survey(np.zeros(count), np.zeros(count), np.zeros((mixed, mixed)))
-        self._drifts: list[Floats] = []
+        self._window = Window(*(Moments(self._is_mixed) for _ in Window._fields))
+        self._ratios = np.zeros(2)
 
     @property
     def wants_survey(self) -> bool:
-        """The first half of a window is left to settle."""
-        return self.directions.row.size > 0 and 2 * (self.draws + 1) > sum(self._window)
+        """The first half of a window is left for the chain to settle."""
+        return self._is_mixed.size > 0 and 2 * (self.draws + 1) > sum(self._limits)
 
-    def update(self) -> bool:
-        """Learn from one draw. Returns whether the directions have changed."""
-        if self.wants_survey:
-            self._drifts.append(self.survey.drift[self._mixed])
-            self.survey.drift[:] = 0
+    @property
+    def is_capped(self) -> bool:
+        return self._given_sweeps is None and self.sweeps >= MOST_SWEEPS
+
+    def add_survey(self, between: Floats, after: Floats, ratios: tuple[int, int]) -> None:
+        """The statistics around the local sweep, and the ratios of that sweep and of the survey."""
+        if self._window.drifts.count == 0:
+            self._origin = after  # so that a large mean does not swamp the variance
+        rows = self.survey.drift, after - self._origin, after - between
+        for moments, row in zip(self._window, rows, strict=True):
+            moments.add(row)
+        self._ratios += ratios
+        self.survey.drift[:] = 0
+
+    def end_draw(self) -> bool:
+        """Returns whether a window has ended."""
         self.draws += 1
-        if self.draws < self._window[1] or not self._drifts:
-            return False
-        self._estimate()
-        self._window = self.draws, {1: 12, 12: 25}.get(self.draws, 2 * self.draws)
-        self._start_window()
-        return True
+        is_last = self.draws >= self._limits[1] and self._window.drifts.count > 0
+        if self.payoff and self.payoff.draws % BATCH == BATCH - 1:
+            self._set_sweeps(self.sweeps * self.payoff.take_stretch())
+            self._judge(1.0 if self.payoff.draws >= _SURE_DRAWS else 0.6)
+        if is_last:
+            self._judge(1.0)
+            self._choose()
+            self._limits = self.draws, {1: 12, 12: 25}.get(self.draws, 2 * self.draws)
+            self._start_window()
+        return is_last
 
-    def _estimate(self) -> None:
-        count, row = len(self._drifts), self.directions.row
-        mobility = self.survey.mobility / count
-        scale = np.where((row < 0) & (mobility > 0), np.maximum(mobility, 1e-100) ** -0.5, 0.0)
-        basis = _whitening(self.survey.joint_mobility / count)
-        self.directions = Directions(row, basis, scale)
-        if self._given_sweeps is not None:
-            self.sweeps = self._given_sweeps
-        elif basis.size and count >= 2 * basis.shape[1]:
-            drifts = np.array(self._drifts) @ basis
-            slowest = scipy.linalg.eigvalsh(drifts.T @ drifts / count)[0]
-            self.sweeps = max(slowest, MOST_SWEEPS**-2) ** -0.5
+    def finish(self) -> None:
+        """A trial that there was no time to judge is given up."""
+        self._judge(1.0)
+        is_trusted = self.choice.time > SLOW if self._has_paid is None else self._has_paid
+        if self.payoff and not is_trusted:
+            self._drop()
+
+    def _judge(self, least_gain: float) -> None:
+        if self.payoff and self.payoff.draws >= BATCH - 1:
+            gain = self.payoff.gain
+            self._has_paid = gain > 1
+            if gain <= least_gain:
+                self._drop()
+
+    def _drop(self) -> None:
+        self.choice, self.sweeps, self.payoff = self._none, 0.0, None
+
+    def _set_sweeps(self, sweeps: float) -> None:
+        """Crossing a direction takes the root of its relaxation time, which lies between the two
+        estimates."""
+        shortest, longest = 1.15 * np.sqrt([self.choice.time, self.choice.variances.max()])
+        self.sweeps = float(min(np.clip(sweeps, shortest, longest), MOST_SWEEPS))
+
+    def _modes(self) -> Modes:
+        count, is_given = self._window.drifts.count, self._given_sweeps is not None
+        most = max(count // SURVEYS_PER_STATISTIC, is_given)
+        most = self._order.size if self._keeps_all and is_given else most
+        basis = whitening(self.survey.joint_mobility / count, self._order, most)
+        return find_modes(basis, self.survey.mobility * ~self._is_mixed / count, self._window)
+
+    def _choose(self) -> None:
+        modes = self._modes()
+        shared, kept = modes.basis.shape[1], self._worth_following(modes)
+        if not kept.any():
+            self._drop()
+            return
+        basis = np.ascontiguousarray(modes.basis[:, kept[:shared]])
+        directions = Directions(self._none.directions.row, basis, modes.scale * kept[shared:])
+        variances = np.maximum(modes.variances, modes.times)
+        leader = self._leader(modes, int(np.argmax(np.where(kept, variances, -1))))
+        self.choice = Choice(directions, float(modes.times[kept].max()), variances[kept], leader)
+        if self._given_sweeps is None:
+            self.payoff = Payoff(variances[kept], basis.shape[1])
+            self._set_sweeps(self.sweeps or _TRIAL_SWEEPS)
         else:
-            self.sweeps = max(self.sweeps, 1.0)
+            self.sweeps = self._given_sweeps
 
+    def _worth_following(self, modes: Modes) -> np.ndarray:
+        exists = np.concatenate([np.ones(modes.basis.shape[1], bool), modes.scale > 0])
+        variances = np.maximum(modes.variances, modes.times)
+        is_slow, is_wide = modes.is_slow, modes.variances > 2 * SLOW
+        # The slow motion may need a quicker direction to give way, and one more costs little.
+        wanted = exists if self._keeps_all else is_slow | (modes.variances > SLOW)
+        if self._given_sweeps is not None:
+            return wanted | (exists & (variances == variances.max()))
+        # At best a trajectory gives one effective sample. The local sweep has moves of its own,
+        # such as far swaps, and may do as well for the same ratios.
+        local, collective = self._ratios
+        by_trajectory = 1 / (local + np.sqrt(variances) * collective + 1)
+        by_local_sweeps = effective_share(modes.local_steps, variances) / (local + 1)
+        return wanted & np.any((is_slow | is_wide) & (by_trajectory > by_local_sweeps))
 
-def _whitening(mobility: Floats) -> Floats:
-    """Columns `v` with `v' M v = 1`. Combinations that no move changes are left out."""
-    scale = np.where(np.diag(mobility) > 0, np.maximum(np.diag(mobility), 1e-100) ** -0.5, 0.0)
-    values, vectors = np.linalg.eigh(mobility * np.outer(scale, scale))
-    kept = values > 1e-8
-    return np.ascontiguousarray(scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
+    def _leader(self, modes: Modes, widest: int) -> int:
+        if widest >= modes.basis.shape[1]:
+            return widest - modes.basis.shape[1]
+        shares = modes.basis[:, widest] ** 2 * self.survey.mobility[self._is_mixed]
+        return int(np.flatnonzero(self._is_mixed)[shares.argmax()])

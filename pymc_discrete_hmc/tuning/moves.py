@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.chain import JUMPS, NEAR, PAIRED, RATIOS, Plan
+from pymc_discrete_hmc.dynamics.chain import JUMPS, NEAR, OCTAVES, PAIRED, RATIOS, Plan
 from pymc_discrete_hmc.dynamics.sites import (
     COMPOSITION,
     FEW_VALUES,
@@ -32,10 +32,18 @@ class MoveTuner:
         moves = np.where(is_wide | (kinds == COMPOSITION), 2, widths - 1)
         self._single_moves = np.array([moves[span].sum() for span in self._spans()], float)
         self._rates = np.zeros((3, sites.kind.size))
-        none = np.zeros(sites.kind.size, np.int64)
-        reach = np.minimum(widths - 1.0, FEW_VALUES)
+        count = sites.kind.size
         self.plan = Plan(
-            np.ones(start.size), reach, none + 1, none, none.copy(), none.copy(), none[:0]
+            scale=np.ones(start.size),
+            reach=np.minimum(widths - 1.0, FEW_VALUES),
+            stride=np.ones(count, np.int64),
+            pairs=np.zeros(count, np.int64),
+            first_landmark=np.zeros(count, np.int64),
+            landmarks_per_site=np.zeros(count, np.int64),
+            near_share=np.ones(count),
+            octaves=np.ones((count, OCTAVES)),
+            landmarks=np.zeros(0, np.int64),
+            rivals=np.zeros((0, 2), np.int64),
         )
         # A count's spread is often about the root of its size.
         self._first_scale = np.sqrt(np.abs(start[self._strided]) + 1.0)

@@ -14,6 +14,7 @@ import pytest
 
 from pymc_discrete_hmc import DiscreteHMC, Permutation, PlackettLuce
 from pymc_discrete_hmc.dynamics import edge, scan, visits
+from pymc_discrete_hmc.dynamics.chain import handle_for
 from pymc_discrete_hmc.native.cache import digest
 from tests.exactness import (
     ALPHA,
@@ -108,12 +109,13 @@ def invariance_p_values(step, law, advance=scan.advance, starts=6000):
     """From exact draws of state and momentum, the laws of both after two more draws."""
     rng, target, chain = np.random.default_rng(2), step._problem.target, step._chain.arrays
     sweeps, states, momenta = 2 * (step._chain.kinetic_energy > 0), [], []
+    handle = handle_for(chain, rng)
     for start in law.draw(starts, rng):
         target.restart(start)
         for momentum in chain.momentum:
             momentum[:] = rng.standard_normal(momentum.size)
         for _ in range(2):
-            advance(chain, sweeps, False, rng)
+            advance(handle, sweeps, scan.WHOLE_DRAW)
         states.append(target.state.copy())
         momenta.append(np.concatenate(chain.momentum))
     states, momenta = np.array(states), np.array(momenta)
@@ -175,9 +177,9 @@ def test_both_tests_catch_a_broken_kernel(fault, monkeypatch):
     run_chain(step, model, point, draws=1)
     advance, rng = broken_advance(fault, monkeypatch), np.random.default_rng(3)
     assert min(invariance_p_values(step, law, advance)) < ALPHA
-    states = []
+    states, handle = [], handle_for(step._chain.arrays, rng)
     for _ in range(12_000):
-        advance(step._chain.arrays, 2, False, rng)
+        advance(handle, 2, scan.WHOLE_DRAW)
         states.append(step._problem.target.state.copy())
     assert long_run_p_value(law, states) < ALPHA
 

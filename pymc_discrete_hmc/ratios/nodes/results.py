@@ -8,7 +8,8 @@ from pymc_discrete_hmc.ratios.ir.expressions import Expr
 from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.paths import dirty, if_dirty
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor
-from pymc_discrete_hmc.ratios.nodes.stored import Node, Store
+from pymc_discrete_hmc.ratios.nodes.stored import Node, Store, Stored
+from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 
 
 class Terms(Node):
@@ -79,15 +80,21 @@ class Require(Node):
 class Statistics(Node):
     """Lists how the move has changed each statistic, for the kernels to read."""
 
-    def __init__(self, layout: Layout, parts: list[Tensor]) -> None:
-        self.stores = [Store(layout, x, keep_previous=True) for x in parts]
+    def __init__(self, layout: Layout, parts: Sequence[Tensor], sums: Sequence[RunningSum]) -> None:
+        for x in sums:
+            x.previous = layout.reserve(x.size, owner=x)
+        self.stores: list[Stored] = [*(Store(layout, x, keep_previous=True) for x in parts), *sums]
         self.inputs = self.stores
-        self.changes = layout.reserve(2 * sum(x.size for x in parts))
+        self.changes = layout.reserve(2 * sum(x.size for x in self.stores))
 
     def update(self, code: Code) -> None:
         if code.initial:
-            code(f"I[CHANGES] = {self.changes}")
+            code(f"I[CHANGES] = {self.changes}; I[QUIET] = 0")
             return
+        with code.block("if not I[QUIET]:"):
+            self._list(code)
+
+    def _list(self, code: Code) -> None:
         count, first = code.local(0), 0
         for store in self.stores:
             with store.each_change(code):

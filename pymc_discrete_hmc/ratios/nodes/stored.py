@@ -71,6 +71,17 @@ class Stored(Tensor, Node):
                 code.bind(self.position, code.local(self.changed_position(entry)))
                 yield
 
+    @property
+    def new_value(self) -> Expr:
+        """Inside `each_change`: the changed element."""
+        return self.read(self.position, self.kind)
+
+    @property
+    def old_value(self) -> Expr:
+        """Inside `each_change`: what it was before the move."""
+        assert self.previous is not None
+        return ex.load(self.previous, self.kind, self.position)
+
     def other_half(self, code: Code) -> str:
         """Make the spare half current, and give its address."""
         if code.initial:
@@ -133,17 +144,6 @@ class Store(Stored):
         super().__init__(layout, x.shape, x.kind, x.bounds, dense)
         self.inputs = [x]
         self.previous = layout.reserve(self.size, owner=self) if keep_previous else None
-
-    @property
-    def new_value(self) -> Expr:
-        """Inside `each_change`: the changed element."""
-        return self.read(self.position, self.kind)
-
-    @property
-    def old_value(self) -> Expr:
-        """Inside `each_change`: what it was before the move."""
-        assert self.previous is not None
-        return ex.load(self.previous, self.kind, self.position)
 
     def update(self, code: Code) -> None:
         (x,) = self.inputs

@@ -77,6 +77,8 @@ class RunningSum(Stored):
             code(f"I[{self.seen} + {cell}] = epoch")
             self.note_change(code, cell)
             code.log(f"{self.block} + {cell}")
+            if self.previous:
+                code(f"I[{self.previous} + {cell}] = I[{self.block} + {cell}]")
             if not self.is_exact:
                 code.log(f"{self.magnitude} + {cell}")
         if not self.is_exact:

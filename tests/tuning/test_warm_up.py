@@ -1,0 +1,184 @@
+"""Warm-up finds what is slow, wastes nothing where nothing is, and keeps the posterior exact."""
+
+import logging
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from benchmarks import slow_models
+from pymc_discrete_hmc import DiscreteHMC, Permutation
+from pymc_discrete_hmc.tuning import directions
+from tests import zoo
+from tests.dynamics.test_scan import invariance_p_values
+from tests.exactness import (
+    ALPHA,
+    Law,
+    batch_p_value,
+    long_run_p_value,
+    perturbed_point,
+    run_chain,
+)
+from tests.sampling import sample
+
+
+def tuned(model, tune=400, draws=1, **options):
+    step = DiscreteHMC(model=model, rng=1, collapse=False, **options)
+    return step, run_chain(step, model, perturbed_point(model), draws, tune)
+
+
+def test_the_flat_count_is_found_from_a_corner_and_reported_by_workers(caplog):
+    """Its relaxation time is a quarter of the sites. Gibbs needs 40,000 ratios a sample."""
+    caplog.set_level(logging.INFO, logger="pymc")
+    with slow_models.flat_count(400):
+        trace = sample(draws=400, tune=300, chains=2, cores=2, mp_ctx="fork")
+    found = trace.sample_stats
+    assert np.all(found["dhmc_directions"] >= 1)
+    assert np.all(found["dhmc_relaxation"].std("draw") < 1e-9), "tuning must be frozen"
+    assert np.all((found["dhmc_relaxation"] > 50) & (found["dhmc_relaxation"] < 200))
+    assert found["dhmc_ratios"].sum() / az.ess(trace.posterior["statistic"].values) < 8000
+    assert caplog.text.count("mostly the sum of 'z'") == 2
+
+
+def slow_contrast(size=300):
+    """Only the sum with hidden signs is slow, and it appears in the graph as no sum of data."""
+    signs = np.random.default_rng(0).integers(2, size=size)
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=size)
+        agree = pt.eq(z, signs).sum()
+        pm.Potential("flat", pt.gammaln(agree + 1) + pt.gammaln(size - agree + 1))
+    return model
+
+
+@pytest.mark.parametrize("source", ["the sums in the log density", "a learnt combination"])
+def test_a_hidden_direction_is_found(source, monkeypatch):
+    if source == "a learnt combination":
+        monkeypatch.setattr("pymc_discrete_hmc.ratios.compiler._sums_over_sites", lambda *_: [])
+    model = slow_contrast()
+    step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
+    for _ in range(850):
+        point, _ = step.step(point)
+    assert source in step._warm_up.summary
+    assert step._chain.sweeps > 4
+
+
+@pytest.mark.parametrize("given", ["site", "label_pairs", "count", "expression"])
+def test_given_directions_get_a_length_too(given):
+    model = slow_models.flat_count(200)
+    step, _ = tuned(model, directions=model["z"][:190].sum() if given == "expression" else given)
+    assert (step._chain.sweeps > 4) == (given != "site")  # no single site is slow
+
+
+def test_item_positions_are_followed_where_far_swaps_fail():
+    with pm.Model() as model:
+        places = pt.argsort(Permutation("x", 40))
+        pm.Potential("only_one_item_is_free", pt.switch(places[2:] > places[1:-1], 0.0, -np.inf))
+    step, states = tuned(model, draws=4000)
+    assert batch_p_value(np.argmin(states, axis=1), 19.5, batches=100) > ALPHA
+    assert step._chain.arrays.plan.near_share[0] > 0.9
+
+
+def test_far_swaps_take_over_where_they_work():
+    step, _ = tuned(slow_models.plackett_luce(100))
+    assert 0 < step._chain.arrays.plan.near_share[0] < 0.2
+    assert step._chain.sweeps == 0
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: slow_models.ising(16, 0.0), lambda: slow_models.mixture(300, 2, 3.0)]
+)
+@pytest.mark.parametrize("tune", [0, 50, 200, 1000])
+def test_no_trajectory_where_gibbs_is_fast(build, tune):
+    assert tuned(build(), tune)[0]._chain.sweeps == 0
+
+
+def test_other_steps_and_label_switches_do_not_fool_it():
+    """The counts spread widely across draws, but only because the other variables move."""
+    model, rng = zoo.gaussian_mixture("large"), np.random.default_rng(0)
+    step, point = DiscreteHMC(model=model, rng=1, collapse=False), perturbed_point(model)
+    for draw in range(501):
+        point["w_simplex__"] = 0.98 * point["w_simplex__"] + 0.05 * rng.normal(size=4)
+        if draw == 350:
+            point["z"] = 4 - point["z"]
+        if draw == 500:
+            step.stop_tuning()
+        point, (found,) = step.step(point)
+    assert found["dhmc_directions"] == found["dhmc_sweeps"] == 0
+
+
+def test_the_cap_on_sweeps_warns(monkeypatch, chain_warnings):
+    monkeypatch.setattr(directions, "MOST_SWEEPS", 3)
+    with slow_models.flat_count(400):
+        trace = sample(tune=200)
+    assert trace.sample_stats["dhmc_sweeps"].max() <= 5
+    (text,) = chain_warnings()
+    assert "Pass a larger `sweeps`" in text
+
+
+def test_rivals_are_exchanged():
+    """One of two equal columns is needed. Both, or neither, is far less likely."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 60))
+    X[:, 47] = X[:, 3]
+    with pm.Model() as model:
+        pm.Normal(
+            "y", X @ pm.Bernoulli("z", 0.05, shape=60), observed=X[:, 3] + rng.normal(size=40)
+        )
+    step, states = tuned(model, tune=100, draws=2000)
+    assert [3, 47] in step._chain.arrays.plan.rivals.tolist()
+    assert np.mean(np.diff(states[:, 3]) != 0) > 0.3
+    assert batch_p_value(states[:, 3], 0.5, batches=100) > ALPHA
+
+
+def test_tuned_trajectories_are_exact():
+    """Sixteen bits with a U-shaped count: enough for every kind of candidate, and enumerable."""
+    with pm.Model() as model:
+        ones = pm.Bernoulli("z", 0.5, shape=16).sum()
+        pm.Potential("polar", pt.gammaln(ones + 0.2) + pt.gammaln(16 - ones + 0.2))
+    step, states = tuned(model, tune=1000, draws=12_000)
+    assert step._chain.sweeps > 0
+    counts = Law(np.arange(17)[:, None], stats.betabinom(16, 0.2, 0.2).pmf(np.arange(17)))
+    assert long_run_p_value(counts, states.sum(axis=1, keepdims=True)) > ALPHA
+    bits = (np.arange(2**16)[:, None] >> np.arange(16)) & 1
+    weights = counts.probabilities / stats.binom(16, 0.5).pmf(np.arange(17)) / 2**16
+    assert min(invariance_p_values(step, Law(bits, weights[bits.sum(axis=1)]))) > ALPHA
+
+
+def mixture_experiment(size=60):
+    """The weight is summed out, so that the count is slow."""
+    with pm.Model() as model:
+        z = pm.Categorical("z", [0.5, 0.5], shape=size)
+        pm.Potential("weight", pt.gammaln(z.sum() + 1) + pt.gammaln(size - z.sum() + 1))
+        pm.Normal("y", 0.4 * z, observed=pm.Data("data", np.zeros(size)))
+    return model, lambda z, rng: rng.normal(0.4 * z)
+
+
+def selection_experiment(size=60):
+    X = np.random.default_rng(0).normal(0, 0.12, size=(20, size))
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=size)
+        pm.Potential("rate", pt.gammaln(z.sum() + 1) + pt.gammaln(size - z.sum() + 1))
+        pm.Normal("y", X @ z, observed=pm.Data("data", np.zeros(20)))
+    return model, lambda z, rng: rng.normal(X @ z)
+
+
+@pytest.mark.parametrize("experiment", [mixture_experiment, selection_experiment])
+def test_simulation_based_calibration_with_tuning_on(experiment):
+    """The true count's rank among thinned draws is uniform, over data drawn from the prior."""
+    (model, simulate), rng = experiment(), np.random.default_rng(1)
+    step, start = DiscreteHMC(model=model), perturbed_point(model)
+    step.step(start)
+    ranks, trajectories = [], 0
+    for _ in range(150):
+        truth = (rng.random(60) < rng.random()).astype(int)
+        model["data"].set_value(simulate(truth, rng))
+        if ranks:  # the first change comes in mid-chain, so that later ones need no new build
+            step.set_rng(rng)
+        counts = run_chain(step, model, start, draws=90, tune=75)[9::10].sum(axis=1)
+        ranks.append(np.sum(counts < truth.sum()) + rng.integers(np.sum(counts == truth.sum()) + 1))
+        trajectories += step._chain.sweeps > 0
+    assert trajectories > 30
+    assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > ALPHA
