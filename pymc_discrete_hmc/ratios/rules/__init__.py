@@ -10,6 +10,7 @@ from pymc_discrete_hmc.ratios.rules import (
     ordering,
     products,
     reductions,
+    regression,
     scatter,
     shapes,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "ordering",
     "products",
     "reductions",
+    "regression",
     "scatter",
     "shapes",
 ]

@@ -1,0 +1,382 @@
+"""A Cholesky factor that follows the included columns of a regression.
+
+The factor is not in the undo log. It belongs to the variances in `held`, and a move is priced
+against it without changing it. The next call compares `held` with the present variances at the
+sites of the last move, and so finds out whether that move was kept.
+
+With `k` included columns the factor is that of `X'WX + 1/variances`, of order `k`. Where `k`
+exceeds the number of rows it is that of `1/W + X variances X'` instead, which is called wide.
+"""
+
+import functools
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from numba import types
+from numba.core.ccallback import CFunc
+
+from pymc_discrete_hmc.native.cache import DiskCache, digest, inlined, routine, source_digest
+from pymc_discrete_hmc.native.intrinsics import INTEGERS, Pointer, accumulate, as_floats, shifted
+
+# The words at the head of a fit. First what the generated code writes there,
+FIT_SETTINGS = 8
+FIT_ADDRESSES = 16
+FIT_HEAD = 32
+# and at its very start what changes.
+_ORDER, _COUNT, _IS_WIDE, _UPDATES, _PENDING, _LOG_DET, _QUADRATIC = range(7)
+
+_SPOILT = 2**62  # as the number of updates: the factor is of no use
+
+
+class _Fit(NamedTuple):
+    words: Pointer
+    numbers: Pointer  # the same memory
+    rows: int
+    width: int
+    capacity: int
+    is_flat: bool  # least squares: a variance only says whether the column is in
+    has_gram: bool
+    has_weights: bool
+    columns: Pointer
+    y: Pointer
+    weights: Pointer
+    gram: Pointer
+    moments: Pointer  # X'y, beside the Gram matrix
+    variances: Pointer
+    precision: float  # multiplies the weights
+    energy: float  # y'Wy
+    collinear: float
+    held: Pointer
+    factor: Pointer  # lower triangular, row after row
+    reciprocals: Pointer  # of its diagonal
+    solved: Pointer  # the factor's inverse times X'Wy, or times y if it is wide
+    trial: Pointer  # the same for the column last priced
+    first: Pointer  # scratch
+    second: Pointer
+    members: Pointer  # the column for each row of the factor
+    pending: Pointer  # the sites of the last move
+    queue: Pointer
+
+
+def fit_memory(rows: int, width: int, capacity: int) -> int:
+    """The words of a fit, with its head."""
+    return FIT_HEAD + 3 * width + 6 * (max(rows, capacity) + 1) + capacity * (capacity + 1) // 2
+
+
+@inlined
+def _open(I: Pointer, head: int) -> _Fit:
+    F, settings, at = as_floats(I), head + FIT_SETTINGS, head + FIT_ADDRESSES
+    rows, width, capacity = I[settings], I[settings + 1], I[settings + 2]
+    lists, length = head + FIT_HEAD, max(rows, capacity) + 1
+    vectors, scalars = lists + 3 * width, I[at + 6]
+    return _Fit(
+        shifted(I, head), shifted(F, head), rows, width, capacity,
+        I[settings + 3] != 0, I[settings + 4] != 0, I[settings + 5] != 0,
+        shifted(F, I[at]), shifted(F, I[at + 1]), shifted(F, I[at + 2]),
+        shifted(F, I[at + 3]), shifted(F, I[at + 4]), shifted(F, I[at + 5]),
+        F[scalars], F[scalars + 1], F[scalars + 2],
+        shifted(F, lists), shifted(F, vectors + 6 * length), shifted(F, vectors),
+        shifted(F, vectors + length), shifted(F, vectors + 2 * length),
+        shifted(F, vectors + 3 * length), shifted(F, vectors + 4 * length),
+        shifted(I, vectors + 5 * length), shifted(I, lists + width), shifted(I, lists + 2 * width),
+    )  # fmt: skip
+
+
+@inlined
+def _row(fit: _Fit, i: int) -> Pointer:
+    return shifted(fit.factor, (i * (i + 1)) >> 1)
+
+
+@inlined
+def _dot(a: Pointer, b: Pointer, length: int) -> float:
+    total = 0.0
+    for i in range(length):
+        total = accumulate(total, a[i] * b[i])
+    return total
+
+
+@inlined
+def _solve(fit: _Fit, x: Pointer, start: int, stop: int) -> None:
+    """Forward substitution in place, for a vector that is zero before `start`.
+
+    Two rows go together, and in scalar code: vector loads of elements just stored would stall.
+    """
+    i = start
+    while i + 1 < stop:
+        upper, lower, a, b = _row(fit, i), _row(fit, i + 1), x[i], x[i + 1]
+        if i - start < 32:
+            for j in range(start, i):
+                a -= upper[j] * x[j]
+                b -= lower[j] * x[j]
+        else:
+            a -= _dot(shifted(upper, start), shifted(x, start), i - start)
+            b -= _dot(shifted(lower, start), shifted(x, start), i - start)
+        x[i] = a = a * fit.reciprocals[i]
+        x[i + 1] = (b - lower[i] * a) * fit.reciprocals[i + 1]
+        i += 2
+    if i < stop:
+        last, a = _row(fit, i), x[i]
+        for j in range(start, i):
+            a -= last[j] * x[j]
+        x[i] = a * fit.reciprocals[i]
+
+
+@inlined
+def _products(fit: _Fit, site: int) -> tuple[float, float]:
+    """Put the column's products with the members in `trial`. Gives those with itself and `y`."""
+    order, n = fit.words[_ORDER], fit.rows
+    if fit.has_gram:
+        for i in range(order):
+            fit.trial[i] = fit.precision * fit.gram[fit.members[i] * fit.width + site]
+        return fit.precision * fit.gram[site * (fit.width + 1)], fit.precision * fit.moments[site]
+    column = weighted = shifted(fit.columns, site * n)
+    if fit.has_weights:
+        weighted = fit.first
+        for i in range(n):
+            weighted[i] = fit.weights[i] * column[i]
+    for i in range(order):
+        fit.trial[i] = fit.precision * _dot(weighted, shifted(fit.columns, fit.members[i] * n), n)
+    return fit.precision * _dot(weighted, column, n), fit.precision * _dot(weighted, fit.y, n)
+
+
+@inlined
+def _place(fit: _Fit, site: int) -> int:
+    place = 0
+    while fit.members[place] != site:
+        place += 1
+    return place
+
+
+@routine
+def _price(I: Pointer, head: int, site: int, new: float) -> tuple[float, float]:
+    """What a new variance multiplies the determinant by, and adds to the quadratic form.
+
+    The first is zero for a redundant column in least squares.
+    """
+    fit = _open(I, head)
+    order, old, trial, start = fit.words[_ORDER], fit.held[site], fit.trial, 0
+    square = moment = 0.0
+    if fit.words[_IS_WIDE]:
+        for i in range(order):
+            trial[i] = fit.columns[site * order + i]
+    elif old == 0.0:
+        square, moment = _products(fit, site)
+    else:
+        start = _place(fit, site)
+        for i in range(start, order):
+            trial[i] = 1.0 if i == start else 0.0
+    _solve(fit, trial, start, order)
+    length = overlap = 0.0
+    for i in range(start, order):
+        length += trial[i] * trial[i]
+        overlap += trial[i] * fit.solved[i]
+    if fit.words[_IS_WIDE]:
+        growth = 1.0 + (new - old) * length
+        return growth, (old - new) * overlap * overlap / growth
+    if old != 0.0:
+        growth = (length + new * (1.0 - length / old)) / old
+        return growth, overlap * overlap * (1.0 - new / old) / (old * growth)
+    pivot = max(square - length, 0.0) + (0.0 if fit.is_flat else 1.0 / new)
+    if fit.is_flat and not pivot > fit.collinear:
+        return 0.0, 0.0
+    trial[order], fit.solved[order] = pivot, moment - overlap  # for `_append`
+    return pivot * new, -((moment - overlap) ** 2) / pivot
+
+
+@inlined
+def _append(fit: _Fit, site: int) -> None:
+    """Add the column that was last priced."""
+    order = fit.words[_ORDER]
+    row = _row(fit, order)
+    for j in range(order):
+        row[j] = fit.trial[j]
+    row[order] = math.sqrt(fit.trial[order])
+    fit.reciprocals[order] = 1.0 / row[order]
+    fit.solved[order] *= fit.reciprocals[order]
+    fit.members[order], fit.words[_ORDER] = site, order + 1
+
+
+@inlined
+def _remove(fit: _Fit, site: int) -> None:
+    """Drop the column's row, and rotate the later rows back into a triangle."""
+    order, place, cosines, sines = fit.words[_ORDER], _place(fit, site), fit.first, fit.second
+    for i in range(place, order - 1):
+        old, new = _row(fit, i + 1), _row(fit, i)
+        for j in range(place):
+            new[j] = old[j]
+        carried = old[place]
+        for j in range(place, i):
+            new[j] = cosines[j] * carried + sines[j] * old[j + 1]
+            carried = cosines[j] * old[j + 1] - sines[j] * carried
+        new[i] = math.sqrt(carried * carried + old[i + 1] * old[i + 1])
+        fit.reciprocals[i] = 1.0 / new[i]
+        cosines[i], sines[i] = carried * fit.reciprocals[i], old[i + 1] * fit.reciprocals[i]
+        a, b = fit.solved[i], fit.solved[i + 1]
+        fit.solved[i] = cosines[i] * a + sines[i] * b
+        fit.solved[i + 1] = cosines[i] * b - sines[i] * a
+        fit.members[i] = fit.members[i + 1]
+    fit.words[_ORDER] = order - 1
+
+
+@routine
+def _widen(I: Pointer, head: int, change: float) -> None:
+    """Multiply the wide factor by that of `1 + change * trial trial'`."""
+    fit = _open(I, head)
+    diagonal, below, before, carried = fit.first, fit.second, 1.0, 0.0
+    for i in range(fit.rows):
+        after = before + change * fit.trial[i] ** 2
+        diagonal[i] = math.sqrt(after / before)
+        below[i] = change * fit.trial[i] / (before * diagonal[i])
+        fit.solved[i] = (fit.solved[i] - fit.trial[i] * carried) / diagonal[i]
+        carried, before = carried + below[i] * fit.solved[i], after
+        row, later = _row(fit, i), 0.0
+        for j in range(i, -1, -1):
+            entry = row[j]
+            row[j] = entry * diagonal[j] + below[j] * later
+            later += entry * fit.trial[j]
+        fit.reciprocals[i] = 1.0 / row[i]
+
+
+@routine
+def _apply(I: Pointer, head: int, site: int, new: float) -> bool:
+    """Change the factor. False if it has to be made afresh instead."""
+    fit = _open(I, head)
+    old, is_wide = fit.held[site], fit.words[_IS_WIDE] != 0
+    if not is_wide and old == 0.0 and fit.words[_ORDER] == fit.capacity:
+        return False
+    growth, rise = _price(I, head, site, new)
+    if not growth > (1e-4 if is_wide else 0.0):  # a wide factor shrinks by cancellation
+        return False
+    if is_wide:
+        _widen(I, head, new - old)
+    elif old == 0.0:
+        _append(fit, site)
+    else:
+        _remove(fit, site)
+    fit.held[site] = new
+    fit.words[_COUNT] += (old == 0.0) - (new == 0.0)
+    fit.words[_UPDATES] += 1
+    fit.numbers[_LOG_DET] += 0.0 if fit.is_flat else math.log(growth)
+    fit.numbers[_QUADRATIC] += rise
+    return True
+
+
+@routine
+def _build_wide(I: Pointer, head: int) -> None:
+    fit = _open(I, head)
+    n = fit.words[_ORDER] = fit.rows
+    for i in range(n * (n + 1) // 2):
+        fit.factor[i] = 0.0
+    for site in range(fit.width):
+        column, fit.held[site] = shifted(fit.columns, site * n), fit.variances[site]
+        for i in range(n if fit.held[site] != 0.0 else 0):
+            row, scale = _row(fit, i), fit.held[site] * column[i]
+            for j in range(i + 1):
+                row[j] += scale * column[j]
+    for i in range(n):
+        row, noise = _row(fit, i), 1.0 / (fit.precision * fit.weights[i if fit.has_weights else 0])
+        for j in range(i):
+            row[j] = (row[j] - _dot(row, _row(fit, j), j)) * fit.reciprocals[j]
+        pivot = noise + max(row[i] - _dot(row, row, i), 0.0)
+        row[i] = math.sqrt(pivot)
+        fit.reciprocals[i] = 1.0 / row[i]
+        fit.solved[i] = (fit.y[i] - _dot(row, fit.solved, i)) * fit.reciprocals[i]
+        fit.numbers[_LOG_DET] += math.log(pivot / noise)
+    fit.numbers[_QUADRATIC] = _dot(fit.solved, fit.solved, n)
+
+
+@inlined
+def _result(fit: _Fit, growth: float, rise: float) -> float:
+    quadratic = max(fit.numbers[_QUADRATIC] + rise, 0.0)
+    if fit.is_flat:
+        return quadratic if growth > 0.0 else math.inf
+    return -0.5 * (fit.numbers[_LOG_DET] + math.log(growth) + quadratic)
+
+
+@routine
+def _build(I: Pointer, head: int) -> float:
+    """Make the factor afresh for the present variances."""
+    fit, count, is_valid = _open(I, head), 0, True
+    for site in range(fit.width):
+        fit.held[site] = 0.0
+        count += fit.variances[site] != 0.0
+        is_valid &= 0.0 <= fit.variances[site] < math.inf
+    fit.words[_ORDER] = 0
+    fit.words[_IS_WIDE] = count > fit.rows and not fit.is_flat
+    fit.numbers[_LOG_DET], fit.numbers[_QUADRATIC] = 0.0, fit.energy
+    is_valid &= count <= fit.capacity or not fit.is_flat
+    if is_valid and fit.words[_IS_WIDE]:
+        _build_wide(I, head)
+    else:
+        for site in range(fit.width):
+            if is_valid and fit.variances[site] != 0.0:
+                is_valid = _apply(I, head, site, fit.variances[site])
+    fit.words[_COUNT], fit.words[_UPDATES] = count, 0 if is_valid else _SPOILT
+    return _result(fit, 1.0, 0.0) if is_valid else math.inf if fit.is_flat else math.nan
+
+
+@inlined
+def _is_among(site: int, sites: Pointer, count: int) -> bool:
+    k = 0
+    while k < count and sites[k] != site:
+        k += 1
+    return k < count
+
+
+@inlined
+def _enqueue(fit: _Fit, length: int, sites: Pointer, count: int) -> int:
+    """List the sites that the factor lags at. Falls go first, so that room is made for rises."""
+    for is_fall in (True, False):
+        for k in range(count):
+            new, old = fit.variances[sites[k]], fit.held[sites[k]]
+            if new != old and (new < old) == is_fall:
+                fit.queue[length] = sites[k]
+                length += 1
+    return length
+
+
+def _update(I: Pointer, head: int, changed: Pointer, count: int) -> float:
+    """The result after a move that has changed the variances of these sites. With none, afresh."""
+    fit = _open(I, head)
+    included, waiting = fit.words[_COUNT], fit.words[_PENDING]
+    # Making the factor afresh costs about one update for each column.
+    is_usable = fit.words[_UPDATES] < 256 + 8 * included and max(count, waiting) <= 8 + included
+    is_usable &= count > 0 and not (fit.words[_IS_WIDE] != 0 and 2 * included < fit.rows)
+    earlier = 0
+    for k in range(waiting if is_usable else 0):
+        fit.pending[earlier] = fit.pending[k]
+        earlier += not _is_among(fit.pending[k], changed, count)
+    length = 0
+    for sites, number in ((fit.pending, earlier), (changed, count)):
+        length = _enqueue(fit, length, sites, number)
+    for k in range(count):
+        fit.pending[k] = changed[k]
+    fit.words[_PENDING] = count
+    growth, rise = 1.0, 0.0
+    for k in range(length if is_usable else 0):
+        site = fit.queue[k]
+        new = fit.variances[site]
+        is_usable = 0.0 <= new < math.inf
+        # A site of the last move must be caught up with now, since it is no longer pending.
+        if is_usable and k == length - 1 and _is_among(site, changed, count):
+            growth, rise = _price(I, head, site, new)
+            is_usable = fit.words[_IS_WIDE] == 0 or growth > 1e-6
+        elif is_usable:
+            if fit.held[site] != 0.0 and new != 0.0 and fit.words[_IS_WIDE] == 0:
+                is_usable = _apply(I, head, site, 0.0)
+            is_usable = is_usable and _apply(I, head, site, new)
+        if not is_usable:
+            break
+    return _result(fit, growth, rise) if is_usable else _build(I, head)
+
+
+@functools.cache
+def compiled_update() -> CFunc:
+    """Models call it by address. Linked into each, it would be optimised again each time."""
+    arguments = (INTEGERS, types.int64, INTEGERS, types.int64)
+    options = {"error_model": "numpy", "_nrt": False}
+    function = CFunc(_update, (arguments, types.float64), {}, options)
+    function._cache = DiskCache(digest(__name__, source_digest(Path(__file__).parent)))
+    function.compile()
+    return function
