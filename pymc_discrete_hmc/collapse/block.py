@@ -1,0 +1,121 @@
+"""What a family finds: parents that can be integrated out together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.collapse.coordinates import Coordinates
+from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
+
+
+class NoMatch(Exception):
+    """Its message completes "... is not collapsed:", and says what would change that."""
+
+
+class Conditional(Protocol):
+    """The law of a block's parents given all else, in their unconstrained coordinates."""
+
+    def draw(self, rng: Generator) -> Sequence[np.ndarray]: ...
+
+    def log_density(self, *parents: np.ndarray) -> float: ...
+
+
+class Parent(NamedTuple):
+    """A collapsed value variable, and how it relates to the coordinates of its family."""
+
+    value: Variable
+    coordinates: Coordinates
+    shape: tuple[int, ...]  # of the coordinates
+    is_natural: bool  # the value variable has no transform
+
+    def value_at(self, u: np.ndarray) -> np.ndarray:
+        u, dtype = np.reshape(u, self.shape), self.value.type.dtype
+        if self.is_natural:
+            u = self.coordinates.inside(self.coordinates.natural(u), dtype)
+        return np.asarray(u, dtype)
+
+    def coordinates_of(self, value: np.ndarray) -> np.ndarray:
+        value = np.asarray(value, np.float64)
+        return self.coordinates.of(value) if self.is_natural else value
+
+
+class Child(NamedTuple):
+    """A term that a block absorbs: where `mask` is true, or wholly if that is None."""
+
+    law: Law
+    mask: Variable | None = None
+    parameter: Variable | None = None  # through which the parent enters
+
+
+@dataclass
+class Block:
+    """All its graphs are in terms of the view's symbols."""
+
+    family: str
+    priors: list[Law]
+    parents: list[Parent]
+    children: list[Child]
+    terms: list[Variable]  # they sum to the marginal of what is absorbed
+    conditional: Callable[..., Conditional]
+    arguments: list[Variable]  # of `conditional`
+    wants_sparse_states: bool = False  # an evaluation costs more the more sites are switched on
+
+    @property
+    def graphs(self) -> list[Variable]:
+        masks = [child.mask for child in self.children if child.mask is not None]
+        return [*self.terms, *self.arguments, *masks]
+
+
+def as_parent(view: View, law: Law, coordinates: Coordinates) -> Parent:
+    """A transform may restrict the support, and no comparison of densities would show that."""
+    shape = coordinates.of(np.full(view.facts.shape(law.outcome), 0.5)).shape
+    if 0 in shape:
+        raise NoMatch("it has no element to draw")
+    if law.transform is not None and not _is_default(view, law, coordinates, shape):
+        name = getattr(law.transform, "name", None) or type(law.transform).__name__
+        cure = ", and order the components after sampling" if "rdered" in name else ""
+        raise NoMatch(
+            f"its transform ({name}) is not the default, and may restrict its values. Remove "
+            f"`transform`{cure}"
+        )
+    return Parent(law.value, coordinates, shape, law.transform is None)
+
+
+def _is_default(view: View, law: Law, coordinates: Coordinates, shape: tuple[int, ...]) -> bool:
+    """Whether the transform is that of the coordinates, over their whole range."""
+    if getattr(law.transform, "name", None) not in coordinates.transforms:
+        return False
+    if view.point[law.value.name].shape != shape:
+        return False
+    try:
+        program = Program(
+            [law.value], plain_tensors(view.in_values([law.outcome])), view.value_facts
+        )
+    except AttributeError:  # its bounds are other variables
+        return False
+    rng, dtype = np.random.default_rng(0), law.value.type.dtype
+    probes = [np.asarray(rng.normal(centre, 1.0, shape), dtype) for centre in (-12, 0, 12)]
+    return all(
+        np.allclose(program(u)[0], coordinates.natural(u.astype(float)), rtol=1e-3, atol=1e-30)
+        for u in probes
+    )
+
+
+def children_of(view: View, parent: Law, kinds: type | tuple[type, ...], hint: str) -> list[Law]:
+    """The terms that the parent enters, which must all be laws of these kinds."""
+    if not (users := view.users(parent)):
+        raise NoMatch("no other term of the model uses it")
+    for law in users:
+        if law.is_potential:
+            raise NoMatch(f"{law.label} uses it. State that term as a prior or a likelihood")
+        if not isinstance(law.op, kinds):
+            raise NoMatch(f"{law.label} uses it, and it can only be {hint}")
+        if law.transform is not None:
+            raise NoMatch(f"{law.label} uses it, and is itself a transformed variable")
+    return users

@@ -1,0 +1,98 @@
+"""Small operations on graphs that the families share."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+
+
+def rebuild(
+    outputs: Sequence[Variable],
+    replacements: Mapping[Variable, Variable],
+    rewrite: Callable[[Apply, list[Variable]], Variable | None] = lambda node, inputs: None,
+) -> list[Variable]:
+    """The outputs after the replacements. Nodes that these do not reach stay the same objects.
+
+    `rewrite` gets each node with its new inputs, and may give a stand-in for its one output.
+    """
+    new = dict(replacements)
+    for node in nodes_behind(outputs, replacements.__contains__):
+        inputs = [new.get(v, v) for v in node.inputs]
+        if (stand_in := rewrite(node, inputs)) is not None:
+            new[node.outputs[0]] = stand_in
+        elif any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            for old, copy in zip(
+                node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True
+            ):
+                new.setdefault(old, copy)
+    return [new.get(v, v) for v in outputs]
+
+
+def simplified(outputs: Sequence[Variable], facts: Facts) -> list[Variable]:
+    """Without the copies that name a Deterministic, and without uses of a mere shape."""
+
+    def rewrite(node: Apply, inputs: list[Variable]) -> Variable | None:
+        output, name = node.outputs[0], scalar_name(node.op)
+        if (isinstance(node.op, ViewOp) and type(node.op) is ViewOp) or name == "Identity":
+            return inputs[0]
+        if isinstance(node.op, Shape | Shape_i) and output in facts:
+            return output.type.make_constant(facts[output])
+        if name == "Second" and facts.is_fixed(output):
+            return like(pt.broadcast_to(inputs[1], facts.shape(output)), output)
+        return None
+
+    return rebuild(outputs, {}, rewrite)
+
+
+def like(x: Variable | np.ndarray, original: Variable) -> Variable:
+    """`x` in a type that can stand in for `original`."""
+    if isinstance(x, np.ndarray):
+        return original.type.make_constant(x.astype(original.type.dtype))
+    return original.type.filter_variable(x.astype(original.type.dtype), allow_convert=True)
+
+
+def mentioned(outputs: Iterable[Variable], among: Collection[Variable]) -> list[Variable]:
+    """Those of `among` that the outputs are computed from."""
+    found = set(ancestors(outputs))
+    return [v for v in among if v in found]
+
+
+def constant(values: np.ndarray | float) -> Variable:
+    """In the dtype that NumPy gives it. PyTensor would choose the narrowest that holds it."""
+    values = np.asarray(values)
+    return pt.constant(values, dtype=values.dtype.name)
+
+
+def doubles(x: Variable) -> Variable:
+    return x.astype("float64")
+
+
+def spread(x: Variable, shape: tuple[int, ...], facts: Facts) -> Variable:
+    """Broadcast to `shape`, if it has another."""
+    if x in facts:
+        return constant(np.ascontiguousarray(np.broadcast_to(facts[x], shape)).reshape(shape))
+    return x if facts.shape(x) == shape else pt.broadcast_to(x, shape)
+
+
+def flat(x: Variable, shape: tuple[int, ...], facts: Facts) -> Variable:
+    """A parameter as doubles, with one for each element of a variable of this shape."""
+    return spread(doubles(x), shape, facts).flatten()
+
+
+def squeezed(x: Variable, facts: Facts) -> Variable:
+    """A scalar, if it has one element."""
+    if x.ndim == 0 or facts.size(x) != 1:
+        return x
+    return pt.specify_broadcastable(x, *range(x.ndim)).dimshuffle(())
+
+
+def equals(x: Variable, number: float, facts: Facts) -> bool:
+    """Whether it is data, and this number throughout."""
+    return x in facts and bool(np.all(facts[x] == number))

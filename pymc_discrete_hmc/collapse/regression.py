@@ -1,0 +1,244 @@
+"""Normal coefficients of a Gaussian regression, whose prior variances the discrete state sets."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pytensor.graph import Variable
+from pytensor.tensor.random.basic import NormalRV
+
+from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, Parent, as_parent, children_of
+from pymc_discrete_hmc.collapse.coordinates import REAL
+from pymc_discrete_hmc.collapse.design import Columns, Summand, columns_of, is_product, summands
+from pymc_discrete_hmc.collapse.graphs import (
+    constant,
+    doubles,
+    equals,
+    flat,
+    like,
+    mentioned,
+    rebuild,
+    spread,
+    squeezed,
+)
+from pymc_discrete_hmc.collapse.picks import Untraceable
+from pymc_discrete_hmc.collapse.spike import Spike, absorb_spike, spike_of
+from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, add, must_be_positive
+from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.ops.regression import RidgeEvidence, RidgeFit
+
+# Coefficients that are always in the model slow every ratio. More than this stay outside.
+_MOST_FORCED = 32
+
+
+class RegressionConditional:
+    """`y = X @ (multiplier * (coefficients - mean)) + noise`, with a column for each coefficient.
+
+    The prior variance of each product is `spike + excess`. `precision` is that of the noise and
+    the spikes' share together.
+    """
+
+    def __init__(
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        noise: np.ndarray,
+        precision: np.ndarray,
+        spike: np.ndarray,
+        excess: np.ndarray,
+        multiplier: np.ndarray,
+        mean: np.ndarray,
+        sigma: np.ndarray,
+        order: np.ndarray,
+        ends: np.ndarray,
+    ) -> None:
+        self.X, self.y, self.noise, self.precision, self.spike = X, y, noise, precision, spike
+        self.multiplier, self.mean, self.sigma = multiplier, mean, sigma
+        self.order, self.ends = order, ends.tolist()  # from the columns to the parents' elements
+        self.included, self.root = np.flatnonzero(excess), np.sqrt(precision)
+        self.scales, self.columns = np.sqrt(excess[self.included]), X[:, self.included]
+        self.fit = RidgeFit(self.columns * self.scales * self.root[..., None])
+
+    def draw(self, rng: Generator) -> list[np.ndarray]:
+        effects = np.zeros(self.X.shape[1])
+        effects[self.included] = self.scales * self.fit.draw(self.root * self.y, rng)
+        if self.spike.ndim:
+            prior = np.sqrt(self.spike) * rng.standard_normal(effects.size)
+            fake = self.X @ (effects + prior) + self.noise * rng.standard_normal(self.y.size)
+            effects += prior + self.spike * ((self.precision * (self.y - fake)) @ self.X)
+        shifts = self.sigma * rng.standard_normal(effects.size)  # kept where a column is out
+        np.divide(effects, self.multiplier, out=shifts, where=self.multiplier != 0)
+        joined = np.empty(effects.size)
+        joined[self.order] = self.mean + shifts
+        return [joined[a:b] for a, b in zip(self.ends, self.ends[1:], strict=False)]
+
+    def log_density(self, *parents: np.ndarray) -> float:
+        """By Bayes' rule."""
+        shifts = np.concatenate([u.ravel() for u in parents])[self.order] - self.mean
+        effects, standard = self.multiplier * shifts, shifts / self.sigma
+        fitted = self.X @ effects if self.spike.ndim else self.columns @ effects[self.included]
+        residual = (self.y - fitted) / self.noise
+        joint = -0.5 * (standard @ standard + residual @ residual) - np.log(self.sigma).sum()
+        if self.spike.ndim:
+            joint -= np.log(self.noise * self.root).sum()
+        return joint - HALF_LOG_TWO_PI * shifts.size - self.fit.log_evidence(self.root * self.y)
+
+
+class _Coefficients(NamedTuple):
+    """One parent's share of the mean."""
+
+    law: Law
+    parent: Parent
+    parts: list[Summand]
+    columns: list[Columns]  # together they have each element of the parent once
+    offsets: list[Variable]  # what the parts come to at the prior mean
+
+    @property
+    def graphs(self) -> list[Variable]:
+        return [*self.law.parameters, *self.offsets, *(x.multiplier for x in self.columns)]
+
+
+def match_regression(view: View, law: Law) -> Block | None:
+    """For a parent that is switched. Small Normal terms beside it join the block."""
+    users, facts = view.users(law), view.facts
+    if not isinstance(law.op, NormalRV) or not users or not isinstance(users[0].op, NormalRV):
+        return None
+    child = users[0]
+    if sum(length != 1 for length in view.batch_shape(child)) > 1:
+        return None
+    parts = summands(child.parameters[0], facts)
+    try:
+        first = _coefficients(view, law, child, parts)
+        if not _is_switched(view, first):
+            return None
+        return _block(view, child, parts, _with_companions(view, child, parts, first))
+    except NoMatch:
+        if any(is_product(x, facts) and mentioned(x.factors, [law.outcome]) for x in parts):
+            raise
+        return None  # it may be a mean that a label picks
+
+
+def _is_switched(view: View, found: _Coefficients) -> bool:
+    return any(map(view.facts.is_dependent, found.graphs))
+
+
+def _coefficients(view: View, law: Law, child: Law, parts: list[Summand]) -> _Coefficients:
+    facts, parent, symbol = view.facts, as_parent(view, law, REAL), law.outcome
+    if len(users := children_of(view, law, NormalRV, "the mean of a Normal law")) > 1:
+        raise NoMatch(f"both {users[0].label} and {users[1].label} use it. Stack them into one")
+    if mentioned(child.parameters[1:], [symbol]):
+        raise NoMatch(f"the `sigma` of {child.label} uses it")
+    own, rows = (
+        [x for x in parts if mentioned(x.factors, [symbol])],
+        math.prod(view.batch_shape(child)),
+    )
+    try:
+        columns = [columns_of(view, part, symbol, rows) for part in own]
+    except Untraceable as error:
+        raise NoMatch(f"it reaches {child.label} through {error}") from None
+    uses = np.bincount(np.concatenate([x.cells for x in columns]), minlength=facts.size(symbol))
+    if uses.max() > 1:
+        raise NoMatch("one coefficient multiplies several columns. Add those columns up instead")
+    if (unused := np.flatnonzero(uses == 0)).size:
+        nothing = constant(np.zeros(unused.size))
+        columns.append(Columns(np.zeros((rows, unused.size)), unused, nothing, False))
+    is_centred = equals(law.parameters[0], 0, facts)
+    shifted = [
+        x.variable for x, c in zip(own, columns, strict=False) if c.is_shifted or not is_centred
+    ]
+    at_mean = like(spread(law.parameters[0], parent.shape, facts), symbol)
+    offsets = rebuild(shifted, {symbol: at_mean})
+    if any(map(facts.is_dependent, offsets)):
+        raise NoMatch("the coefficients that are switched have a prior mean other than zero")
+    return _Coefficients(law, parent, own, columns, offsets)
+
+
+def _with_companions(
+    view: View, child: Law, parts: list[Summand], first: _Coefficients
+) -> list[_Coefficients]:
+    chosen, forced = [first], 0
+    symbols = mentioned(child.parameters[:1], view.law_of)
+    for law in sorted((view.law_of[x] for x in symbols), key=lambda x: view.facts.size(x.outcome)):
+        if law is first.law or not isinstance(law.op, NormalRV):
+            continue
+        size = view.facts.size(law.outcome)
+        own = [x.variable for x in parts if mentioned(x.factors, [law.outcome])]
+        is_forced = not any(map(view.facts.is_dependent, [*own, *law.parameters]))
+        if is_forced and forced + size > _MOST_FORCED:
+            continue
+        try:
+            found = _coefficients(view, law, child, parts)
+        except NoMatch:
+            continue
+        graphs = [x for member in (*chosen, found) for x in member.graphs]
+        if not mentioned(graphs, [member.law.outcome for member in (*chosen, found)]):
+            chosen.append(found)
+            forced += size * is_forced
+    return chosen
+
+
+def _response(
+    view: View, child: Law, parts: list[Summand], chosen: list[_Coefficients]
+) -> Variable:
+    """The observations less all that is known given the other variables."""
+    taken = {part.variable for member in chosen for part in member.parts}
+    known = [part.variable for part in parts if part.variable not in taken]
+    known += [x for member in chosen for x in member.offsets]
+    shape = view.batch_shape(child)
+    y = flat(child.outcome, shape, view.facts)
+    if known:
+        y -= add([spread(doubles(x), (math.prod(shape),), view.facts) for x in known])
+    if view.facts.is_dependent(y) or view.facts.is_dependent(child.parameters[1]):
+        raise NoMatch(
+            f"the discrete variables also reach {child.label} by another way: its `sigma`, or a "
+            "term of its mean that cannot be collapsed"
+        )
+    return y
+
+
+def _joined(parts: list[Variable]) -> Variable:
+    return parts[0] if len(parts) == 1 else pt.concatenate(parts)
+
+
+def _block(view: View, child: Law, parts: list[Summand], chosen: list[_Coefficients]) -> Block:
+    facts, y = view.facts, _response(view, child, parts, chosen)
+    noise = squeezed(doubles(child.parameters[1]), facts)
+    noise = noise.flatten() if noise.ndim else noise
+    ends = np.cumsum([0, *(facts.size(member.law.outcome) for member in chosen)])
+    groups = [(member, columns) for member in chosen for columns in member.columns]
+    means, sigmas = (
+        [_in_order(member, member.law.parameters[k], c.cells, view) for member, c in groups]
+        for k in (0, 1)
+    )
+    variances = [pt.sqr(c.multiplier * s) for (_, c), s in zip(groups, sigmas, strict=True)]
+    X = groups[0][1].design if len(groups) == 1 else np.hstack([c.design for _, c in groups])
+    terms = must_be_positive(view, child.parameters[1], *(x.law.parameters[1] for x in chosen))
+    rows, spike = len(X), None if noise.ndim else spike_of(view, variances)
+    precision = 1 / pt.sqr(noise)
+    terms.append(spread(-pt.log(noise), (rows,), facts) if noise.ndim else -rows * pt.log(noise))
+    if spike is None:
+        spike = Spike(constant(0.0), np.zeros(()), variances)
+    else:
+        X, y, precision, more = absorb_spike(spike, X, y, noise)
+        terms += more
+    design, excess = constant(X), _joined(spike.excess)
+    terms.append(RidgeEvidence()(design, y, precision, excess) - np.float64(rows * HALF_LOG_TWO_PI))
+    order = [a + c.cells for member, a in zip(chosen, ends, strict=False) for c in member.columns]
+    arguments = [design, y, noise, precision, spike.scale * constant(spike.pattern), excess]
+    arguments += map(_joined, ([c.multiplier for _, c in groups], means, sigmas))
+    arguments += [constant(np.concatenate(order)), constant(ends)]
+    priors, parents = [x.law for x in chosen], [x.parent for x in chosen]
+    family = "regression coefficients"
+    return Block(
+        family, priors, parents, [Child(child)], terms, RegressionConditional, arguments, True
+    )
+
+
+def _in_order(
+    member: _Coefficients, parameter: Variable, cells: np.ndarray, view: View
+) -> Variable:
+    """A parameter of the prior, for the coefficient of each of these columns."""
+    x = flat(parameter, member.parent.shape, view.facts)
+    return x if np.array_equal(cells, np.arange(view.facts.size(x))) else x[constant(cells.copy())]

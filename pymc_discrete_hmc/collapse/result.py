@@ -1,0 +1,144 @@
+"""A set of blocks, put together as a marginal density and a way back to the whole model."""
+
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.collapse.block import Block, Child, Conditional, Parent
+from pymc_discrete_hmc.collapse.graphs import like, rebuild
+from pymc_discrete_hmc.collapse.picks import Tracer, Untraceable
+from pymc_discrete_hmc.collapse.statistics import add, for_numpy
+from pymc_discrete_hmc.collapse.view import Law, Point, View
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
+
+
+class _Recipe(NamedTuple):
+    parents: list[Parent]
+    conditional: type
+    count: int  # of its arguments
+
+
+class Conditionals:
+    """The joint law of the blocks' parents given the other variables."""
+
+    def __init__(self, view: View | None = None, blocks: Sequence[Block] = ()) -> None:
+        self._recipes = [_Recipe(b.parents, b.conditional, len(b.arguments)) for b in blocks]
+        self.parents = [parent for block in blocks for parent in block.parents]
+        self._program = Program([], [])
+        if view is not None:
+            collapsed = {parent.value for parent in self.parents}
+            arguments = view.in_values(for_numpy([x for b in blocks for x in b.arguments]))
+            inputs = [v for v in view.values if v not in collapsed]
+            self._program = Program(inputs, arguments, view.value_facts)
+
+    def given(self, point: Point) -> list[tuple[list[Parent], Conditional]]:
+        arguments = iter(self._program(*(point[v.name] for v in self._program.inputs)))
+        return [
+            (parents, conditional(*(next(arguments) for _ in range(count))))
+            for parents, conditional, count in self._recipes
+        ]
+
+
+def draw_from(
+    laws: Sequence[tuple[list[Parent], Conditional]], rng: Generator
+) -> dict[str, np.ndarray]:
+    return {
+        parent.value.name: parent.value_at(u)
+        for parents, law in laws
+        for parent, u in zip(parents, law.draw(rng), strict=True)
+    }
+
+
+def log_density_at(laws: Sequence[tuple[list[Parent], Conditional]], values: Point) -> float:
+    total = 0.0
+    for parents, law in laws:
+        coordinates = [parent.coordinates_of(values[parent.value.name]) for parent in parents]
+        total += law.log_density(*coordinates)
+        for parent, u in zip(parents, coordinates, strict=True):
+            total -= parent.coordinates.log_jacobian(u) if parent.is_natural else 0.0
+    return float(total)
+
+
+class Collapse:
+    """The model without the variables `values`, and the means to draw those exactly.
+
+    The elements of `terms` sum to the log density of the other value variables. `names` has the
+    model's name for each term. The data are fixed in all of it.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[tuple[str, Variable]],
+        conditionals: Conditionals,
+        notes: Sequence[str],
+    ) -> None:
+        self.names, self.terms = [name for name, _ in terms], [term for _, term in terms]
+        self.values = [parent.value for parent in conditionals.parents]
+        self._conditionals, self._notes = conditionals, list(notes)
+
+    def draw(self, point: Point, rng: Generator) -> dict[str, np.ndarray]:
+        """The collapsed variables, given the rest of a point of positive probability."""
+        return draw_from(self._conditionals.given(point), rng)
+
+    def log_conditional(self, point: Point) -> float:
+        """What the model's log density at the point exceeds the sum of `terms` by."""
+        return log_density_at(self._conditionals.given(point), point)
+
+    def draw_with_density(
+        self, point: Point, rng: Generator
+    ) -> tuple[dict[str, np.ndarray], float]:
+        """A draw and its `log_conditional`, for little more than the cost of one."""
+        laws = self._conditionals.given(point)
+        values = draw_from(laws, rng)
+        return values, log_density_at(laws, values)
+
+    def explain(self) -> list[str]:
+        return list(self._notes)
+
+
+def marginal_terms(view: View, blocks: Sequence[Block]) -> Iterator[tuple[str, Variable]]:
+    """Every term of the model with these blocks integrated out, each with a name."""
+    priors = {law.name for block in blocks for law in block.priors}
+    for law in view.laws:
+        shares = [(b, x) for b in blocks for x in b.children if x.law is law]
+        if not shares and law.name not in priors:
+            yield law.name, law.term
+        elif shares and not _is_wholly_absorbed(view, shares):
+            yield law.name, _remainder(view, law, shares)
+    for block in blocks:
+        name = ", ".join(child.law.name for child in block.children)
+        yield name, add([term.sum() for term in view.in_values(block.terms)])
+
+
+def _is_wholly_absorbed(view: View, shares: Sequence[tuple[Block, Child]]) -> bool:
+    """As with `switch(condition, before, after)`, once both are collapsed."""
+    children = [child for _, child in shares]
+    if any(child.mask is None for child in children):
+        return True
+    if len(shares) == 1 or any(child.parameter is not children[0].parameter for child in children):
+        return False
+    tracer = Tracer(view, [block.priors[0].outcome for block, _ in shares], positive=True)
+    try:
+        return tracer(children[0].parameter).mask is None
+    except Untraceable:
+        return False
+
+
+def _remainder(view: View, law: Law, shares: Sequence[tuple[Block, Child]]) -> Variable:
+    """The elements of a term that no parent enters. Any valid value does for the parents there."""
+    (is_absorbed,) = view.in_values([functools.reduce(operator.or_, [x.mask for _, x in shares])])
+    parents = [parent for block, _ in shares for parent in block.parents]
+    anywhere = {x.value: like(x.value_at(np.zeros(x.shape)), x.value) for x in parents}
+    (term,) = rebuild([law.term], anywhere)
+    if term.owner and isinstance(term.owner.op, CheckParameterValue):
+        # On top the check is tested element by element. Inside, it would tie them all together.
+        inner, *conditions = term.owner.inputs
+        return term.owner.op(pt.switch(is_absorbed, 0.0, inner), *conditions)
+    return pt.switch(is_absorbed, 0.0, term)

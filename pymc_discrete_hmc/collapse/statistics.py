@@ -1,0 +1,136 @@
+"""Sufficient statistics and their functions, written so that the ratio compiler makes them cheap."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph import Apply, Op, Variable
+from scipy import special
+
+from pymc_discrete_hmc.collapse.graphs import constant, doubles, rebuild, spread, squeezed
+from pymc_discrete_hmc.collapse.picks import moved_inputs
+from pymc_discrete_hmc.collapse.view import View
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LARGEST_TABLE = 2**20
+
+
+class Tally:
+    """Sums over observations of the given `shape`, by the `cell` that each belongs to."""
+
+    def __init__(
+        self,
+        facts: Facts,
+        shape: tuple[int, ...],
+        cell: Variable | None,
+        cells: int,
+        mask: Variable | None = None,
+    ) -> None:
+        self.facts, self.shape, self.cell, self.cells, self.mask = facts, shape, cell, cells, mask
+
+    def __call__(self, *factors: Variable | None) -> Variable:
+        """For each cell, the sum of the factors' product. With no factors, the count."""
+        if self.cell is None:
+            return pt.shape_padleft(self.total(*factors))
+        common, weights = self._split(factors)
+        facts, cell = self.facts, pt.atleast_Nd(self.cell, n=len(self.shape))
+        if not facts.is_dependent(weights):  # observations that always share a cell move as one
+            axes = [k for k, n in enumerate(facts.shape(cell)) if n < self.shape[k]]
+            if axes:
+                weights = spread(weights, self.shape, facts).sum(axes, keepdims=True)
+        else:
+            cell = spread(cell, self.shape, facts)
+        if cell in facts and np.array_equal(np.ravel(facts[cell]), np.arange(self.cells)):
+            return _product([*common, spread(weights, facts.shape(cell), facts).flatten()])
+        if weights.ndim:
+            weights = spread(weights, facts.shape(cell), facts)
+        sums = pt.zeros(self.cells, weights.dtype)[cell].inc(weights)
+        sums.tag.is_tally = cell.ndim > 0
+        return _product([*common, sums])
+
+    def total(self, *factors: Variable | None) -> Variable:
+        """The sum over all cells."""
+        common, weights = self._split(factors)
+        copies = math.prod(self.shape) // max(self.facts.size(weights), 1)
+        return _product([*common, weights.sum(), *[constant(copies)] * (copies != 1)])
+
+    def _split(self, factors: Sequence[Variable | None]) -> tuple[list[Variable], Variable]:
+        """Scalars stay outside the sum, which may then be one of whole numbers."""
+        mask = None if self.mask is None else self.mask.astype("int64")
+        given = [squeezed(x, self.facts) for x in (*factors, mask) if x is not None]
+        return [x for x in given if not x.ndim], _product([x for x in given if x.ndim])
+
+
+def _product(factors: Sequence[Variable]) -> Variable:
+    return functools.reduce(operator.mul, factors) if factors else constant(1)
+
+
+def add(parts: Sequence[Variable]) -> Variable:
+    return functools.reduce(operator.add, parts)
+
+
+def most_of(x: Variable, shape: tuple[int, ...], facts: Facts) -> float:
+    """An upper limit on any sum of these counts."""
+    return float(np.broadcast_to(facts[x], shape).sum()) if x in facts else math.inf
+
+
+def log_rising(
+    start: Variable, counts: Variable, most: float, facts: Facts, step: float = 1.0
+) -> Variable:
+    """`gammaln(start + step * counts) - gammaln(start)`, from a table if `start` is data."""
+    if start in facts and facts.is_dependent(counts) and 0 <= most < _LARGEST_TABLE:
+        starts, rows = np.unique(facts[start], return_inverse=True)
+        length = 2 ** int(most).bit_length()  # rounded, so that similar data share compiled code
+        if starts.size * length <= _LARGEST_TABLE:
+            table = special.gammaln(starts[:, None] + step * np.arange(length))
+            table = constant((table - table[:, :1]).ravel())
+            return table[counts if starts.size == 1 else constant(rows * length) + counts]
+    return pt.gammaln(start + np.float64(step) * doubles(counts)) - pt.gammaln(start)
+
+
+def must_be_positive(view: View, *parameters: Variable | None) -> list[Variable]:
+    """Terms that are minus infinity where the model's own checks would fail."""
+    doubtful = [x for x in parameters if x is not None and not _is_positive(x, view)]
+    return [check_parameters(constant(0.0), x > 0, msg="a parameter > 0") for x in doubtful]
+
+
+def _is_positive(x: Variable, view: View) -> bool:
+    if x in view.facts:
+        return bool(np.all(view.facts[x] > 0))
+    if x in view.law_of:
+        return getattr(view.law_of[x].transform, "name", None) == "log"
+    data = moved_inputs(x.owner) if x.owner else []
+    return bool(data) and all(_is_positive(x.owner.inputs[k], view) for k in data)
+
+
+class _BinCount(Op):
+    __props__ = ()
+
+    def make_node(self, zeros: Variable, weights: Variable, cell: Variable) -> Apply:
+        return Apply(self, [zeros, weights, cell], [zeros.type()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
+        zeros, weights, cell = inputs
+        if weights.size == 1:
+            sums = np.bincount(cell.ravel(), minlength=zeros.size) * weights.item()
+        else:
+            sums = np.bincount(cell.ravel(), weights.ravel(), zeros.size)
+        outputs[0][0] = sums.astype(zeros.dtype, copy=False)
+
+    def infer_shape(self, *arguments: Any) -> list[tuple]:
+        return [arguments[-1][0]]
+
+
+def for_numpy(outputs: Sequence[Variable]) -> list[Variable]:
+    """With `np.bincount` for the tallies, which is several times quicker than `np.add.at`."""
+
+    def rewrite(node: Apply, inputs: list[Variable]) -> Variable | None:
+        return _BinCount()(*inputs) if getattr(node.outputs[0].tag, "is_tally", False) else None
+
+    return rebuild(outputs, {}, rewrite)

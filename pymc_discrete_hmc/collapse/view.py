@@ -1,0 +1,128 @@
+"""A model as the families see it: each variable's law, in terms of the natural parameters.
+
+A symbol stands for each free variable, so that no transform lies between a parameter and its
+uses. `in_values` puts the value variables back.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.xtensor import as_xtensor
+from pytensor.xtensor.vectorization import XRV
+
+from pymc_discrete_hmc.collapse.graphs import like, mentioned, rebuild, simplified
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
+from pymc_discrete_hmc.spaces.space import Space
+
+Point = Mapping[str, np.ndarray]
+
+
+class Law(NamedTuple):
+    """One term of the model. `op` is None for a Potential, or for a law that is not a plain one."""
+
+    name: str
+    term: Variable  # in terms of the value variables
+    op: Any = None
+    parameters: Sequence[Variable] = ()
+    outcome: Variable = None  # the data, or the variable's symbol
+    value: Variable = None  # the value variable, if it is free
+    transform: Any = None
+    is_potential: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"the Potential {self.name!r}" if self.is_potential else repr(self.name)
+
+
+class View:
+    def __init__(
+        self, model: Any, terms: Sequence[Variable], sampled: Sequence[Variable], point: Point
+    ) -> None:
+        self.values: list[Variable] = list(model.value_vars)
+        self.point = {v.name: np.asarray(point[v.name], v.type.dtype) for v in self.values}
+        self.space = Space(model, {v: self.point[v.name].shape for v in sampled})
+        self.value_facts = Facts({v: self.point[v.name] for v in self.values}, set(sampled))
+        naturals = plain_tensors(model.replace_rvs_by_values(model.free_RVs))
+        symbols = {rv: pt.tensor(dtype=rv.type.dtype, shape=rv.type.shape) for rv in model.free_RVs}
+        self._naturals = {
+            symbol: like(x, symbol)
+            for symbol, x in zip(
+                symbols.values(), simplified(naturals, self.value_facts), strict=True
+            )
+        }
+        # Away from the start, where a parameter may be zero by accident.
+        near = perturbed(self.point, 0.01, np.random.default_rng(0))
+        example = Program(self.values, list(self._naturals.values()), self.value_facts)
+        self._example = dict(zip(self._naturals, example(*near.values()), strict=True))
+        moving = {s for s, x in self._naturals.items() if self.value_facts.is_dependent(x)}
+        self.facts = Facts(self._example, moving)
+        self.laws = self._laws(model, simplified(terms, self.value_facts), symbols)
+        self.law_of = {law.outcome: law for law in self.laws if law.value is not None}
+        domains = {domain.variable: domain.bounds for domain in self.space.domains}
+        self.bounds = {s: domains[x.value] for s, x in self.law_of.items() if x.value in domains}
+
+    def _laws(
+        self, model: Any, terms: Sequence[Variable], symbols: Mapping[Variable, Variable]
+    ) -> list[Law]:
+        stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        for rv, symbol in symbols.items():
+            stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
+        laws = []
+        for rv, term in zip(model.basic_RVs, terms, strict=False):
+            op, parameters = _plain_law(rv, stand_ins)
+            outcome = symbols[rv] if rv in symbols else plain_tensors([stand_ins[rv]])[0]
+            outcome, *parameters = simplified([outcome, *parameters], self.facts)
+            value = model.rvs_to_values[rv] if rv in symbols else None
+            transform = model.rvs_to_transforms.get(rv)
+            laws.append(Law(rv.name, term, op, parameters, outcome, value, transform))
+        for potential, term in zip(model.potentials, terms[len(laws) :], strict=True):
+            laws.append(Law(potential.name, term, is_potential=True))
+        return laws
+
+    @functools.cached_property
+    def _uses(self) -> list[set[Variable]]:
+        return [set(mentioned([law.term], self.values)) for law in self.laws]
+
+    def users(self, parent: Law) -> list[Law]:
+        """The other terms that the variable enters, by whatever route."""
+        pairs = zip(self.laws, self._uses, strict=True)
+        return [law for law, uses in pairs if parent.value in uses and law is not parent]
+
+    def batch_shape(self, law: Law) -> tuple[int, ...]:
+        """The shape of the law's independent observations."""
+        return self.value_facts.shape(law.term)
+
+    def in_values(self, outputs: Sequence[Variable]) -> list[Variable]:
+        return rebuild(outputs, self._naturals)
+
+    def example(self, x: Variable) -> np.ndarray:
+        """A typical value. No result's exactness may rest on it."""
+        program = Program(list(self._example), [x], self.facts)
+        return np.asarray(program(*self._example.values())[0])
+
+
+def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[Any, list[Variable]]:
+    if not isinstance(rv.owner.op, RandomVariable | XRV):
+        return None, []
+    copy = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins))
+    node = plain_tensors([copy.outputs[rv.index]])[0].owner
+    if not isinstance(node.op, RandomVariable):
+        return None, []
+    return node.op, list(node.op.dist_params(node))
+
+
+def perturbed(point: Point, size: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """With noise on the continuous variables."""
+    return {
+        name: np.asarray(x + size * rng.standard_normal(x.shape), x.dtype)
+        if x.dtype.kind == "f"
+        else x
+        for name, x in point.items()
+    }
