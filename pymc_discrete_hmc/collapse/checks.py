@@ -17,7 +17,7 @@ from pymc_discrete_hmc.collapse.result import (
     log_density_at,
     marginal_terms,
 )
-from pymc_discrete_hmc.collapse.view import Point, View, perturbed
+from pymc_discrete_hmc.collapse.view import Point, View, perturbed, run
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 
@@ -53,7 +53,7 @@ def _compare(
 ) -> bool:
     """Raises at a disagreement. False if every trial was impossible."""
     conditionals, rng = Conditionals(view, blocks), np.random.default_rng(0)
-    whole, part = (Program(view.values, terms, view.value_facts) for terms in (joint, marginal))
+    whole, part = (Program(view.inputs, terms, view.value_facts) for terms in (joint, marginal))
     precision, was_possible = _precision(view, joint), False
     for point in _trials(view, any(block.wants_sparse_states for block in blocks), rng):
         log_marginal, size = _total(part, point)
@@ -81,9 +81,7 @@ def _precision(view: View, terms: Sequence[Variable]) -> float:
 def _total(program: Program, point: Point) -> tuple[float, float]:
     """The sum of the terms, and of their sizes."""
     try:
-        terms = [
-            np.asarray(x, np.float64) for x in program(*(point[v.name] for v in program.inputs))
-        ]
+        terms = [np.asarray(x, np.float64) for x in run(program, point)]
     except (IndexError, np.linalg.LinAlgError):
         return -math.inf, 0.0
     with np.errstate(invalid="ignore"):

@@ -20,9 +20,12 @@ from pymc_discrete_hmc.compat import READS
 from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 
+# Coefficients that are always in the model slow every ratio. More than this stay outside.
+MOST_FORCED = 32
+
 
 class Summand(NamedTuple):
-    """`product(factors).sum(axis=1)`. Each factor has a row for each observation, or one for all."""
+    """`product(factors).sum(axis=1)`. A factor has a row for each observation, or one for all."""
 
     variable: Variable  # the same value, as a scalar or a vector
     factors: list[Variable]
@@ -152,6 +155,8 @@ def _by_group(column: Variable, facts: Facts) -> tuple[np.ndarray, Variable]:
     if not (node and isinstance(node.op, READS) and all(x in facts for x in node.inputs[1:])):
         raise Untraceable("an index that differs between states")
     effects, count = node.inputs[0], facts.size(node.inputs[0])
+    if count > MOST_FORCED:  # a dense matrix would be wasteful, and the Normal family needs none
+        raise Untraceable("an index with many levels")
     numbers = constant(np.arange(count).reshape(facts.shape(effects)))
     groups = np.ravel(facts[node.op(numbers, *node.inputs[1:])])
     return 1.0 * (groups[:, None] == np.arange(count)), effects.reshape((1, count))

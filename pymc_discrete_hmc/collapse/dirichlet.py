@@ -24,7 +24,14 @@ from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, as_parent, c
 from pymc_discrete_hmc.collapse.coordinates import LOG_ODDS, SIMPLEX, log_gamma_draws
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, equals, flat
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
-from pymc_discrete_hmc.collapse.statistics import Tally, add, log_rising, most_of, must_be_positive
+from pymc_discrete_hmc.collapse.statistics import (
+    Tally,
+    add,
+    log_rising,
+    most_of,
+    must_be_positive,
+    must_lie_within,
+)
 from pymc_discrete_hmc.collapse.view import Law, View
 
 
@@ -118,6 +125,7 @@ class _Counts:
             self._choices(by_row, logs[0] - logs[1] - logs[2], (outcome >= 0) & (outcome <= trials))
         else:
             self._count(outcome, None, shape, pick)
+            self._terms += must_lie_within(self.view, child.outcome, 0, self.labels - 1)
         self._totals.append(by_row(trials))
         # Counts that may be negative, in a state that is impossible, must not index a table.
         is_safe = not has_trials or outcome in facts

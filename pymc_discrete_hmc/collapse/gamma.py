@@ -24,6 +24,7 @@ from pymc_discrete_hmc.collapse.statistics import (
     log_rising,
     most_of,
     must_be_positive,
+    must_lie_within,
 )
 from pymc_discrete_hmc.collapse.view import Law, View
 
@@ -149,5 +150,6 @@ def _scaled(prior: GammaPrior, child: Law) -> _Evidence:
         exposure = tally(y, 1 / scale)
     terms = [-tally.total(pt.log(scale) + np.float64(is_normal * HALF_LOG_TWO_PI))]
     terms += must_be_positive(prior.view, scale)
+    terms += [] if is_normal else must_lie_within(prior.view, child.outcome, 0, math.inf)
     absorbed = Child(child, pick.mask, child.parameters[-1])
     return _Evidence(absorbed, terms, tally(), math.prod(tally.shape), step, exposure)

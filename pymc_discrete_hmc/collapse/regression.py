@@ -11,7 +11,14 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, Parent, as_parent, children_of
 from pymc_discrete_hmc.collapse.coordinates import REAL
-from pymc_discrete_hmc.collapse.design import Columns, Summand, columns_of, is_product, summands
+from pymc_discrete_hmc.collapse.design import (
+    MOST_FORCED,
+    Columns,
+    Summand,
+    columns_of,
+    is_product,
+    summands,
+)
 from pymc_discrete_hmc.collapse.graphs import (
     constant,
     doubles,
@@ -28,9 +35,6 @@ from pymc_discrete_hmc.collapse.spike import Spike, absorb_spike, spike_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Law, View
 from pymc_discrete_hmc.ops.regression import RidgeEvidence, RidgeFit
-
-# Coefficients that are always in the model slow every ratio. More than this stay outside.
-_MOST_FORCED = 32
 
 
 class RegressionConditional:
@@ -109,10 +113,10 @@ def match_regression(view: View, law: Law) -> Block | None:
     if sum(length != 1 for length in view.batch_shape(child)) > 1:
         return None
     parts = summands(child.parameters[0], facts)
+    if not _is_switched(view, law, parts):
+        return None
     try:
         first = _coefficients(view, law, child, parts)
-        if not _is_switched(view, first):
-            return None
         return _block(view, child, parts, _with_companions(view, child, parts, first))
     except NoMatch:
         if any(is_product(x, facts) and mentioned(x.factors, [law.outcome]) for x in parts):
@@ -120,8 +124,9 @@ def match_regression(view: View, law: Law) -> Block | None:
         return None  # it may be a mean that a label picks
 
 
-def _is_switched(view: View, found: _Coefficients) -> bool:
-    return any(map(view.facts.is_dependent, found.graphs))
+def _is_switched(view: View, law: Law, parts: list[Summand]) -> bool:
+    own = [x.variable for x in parts if mentioned(x.factors, [law.outcome])]
+    return bool(own) and any(map(view.facts.is_dependent, [*own, *law.parameters]))
 
 
 def _coefficients(view: View, law: Law, child: Law, parts: list[Summand]) -> _Coefficients:
@@ -163,10 +168,8 @@ def _with_companions(
     for law in sorted((view.law_of[x] for x in symbols), key=lambda x: view.facts.size(x.outcome)):
         if law is first.law or not isinstance(law.op, NormalRV):
             continue
-        size = view.facts.size(law.outcome)
-        own = [x.variable for x in parts if mentioned(x.factors, [law.outcome])]
-        is_forced = not any(map(view.facts.is_dependent, [*own, *law.parameters]))
-        if is_forced and forced + size > _MOST_FORCED:
+        size, is_forced = view.facts.size(law.outcome), not _is_switched(view, law, parts)
+        if is_forced and forced + size > MOST_FORCED:
             continue
         try:
             found = _coefficients(view, law, child, parts)

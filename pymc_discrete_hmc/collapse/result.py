@@ -15,7 +15,7 @@ from pymc_discrete_hmc.collapse.block import Block, Child, Conditional, Parent
 from pymc_discrete_hmc.collapse.graphs import like, rebuild
 from pymc_discrete_hmc.collapse.picks import Tracer, Untraceable
 from pymc_discrete_hmc.collapse.statistics import add, for_numpy
-from pymc_discrete_hmc.collapse.view import Law, Point, View
+from pymc_discrete_hmc.collapse.view import Law, Point, View, run
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 
 
@@ -35,11 +35,11 @@ class Conditionals:
         if view is not None:
             collapsed = {parent.value for parent in self.parents}
             arguments = view.in_values(for_numpy([x for b in blocks for x in b.arguments]))
-            inputs = [v for v in view.values if v not in collapsed]
+            inputs = [v for v in view.inputs if v not in collapsed]
             self._program = Program(inputs, arguments, view.value_facts)
 
     def given(self, point: Point) -> list[tuple[list[Parent], Conditional]]:
-        arguments = iter(self._program(*(point[v.name] for v in self._program.inputs)))
+        arguments = iter(run(self._program, point))
         return [
             (parents, conditional(*(next(arguments) for _ in range(count))))
             for parents, conditional, count in self._recipes
@@ -70,7 +70,7 @@ class Collapse:
     """The model without the variables `values`, and the means to draw those exactly.
 
     The elements of `terms` sum to the log density of the other value variables. `names` has the
-    model's name for each term. The data are fixed in all of it.
+    model's name for each term. Data that are not live are fixed in all of it.
     """
 
     def __init__(

@@ -36,17 +36,20 @@ _NO_FAMILY = (
 )
 
 
-def find_collapse(model: Any, sampled: Sequence[Variable], point: Point) -> Collapse:
+def find_collapse(
+    model: Any, sampled: Sequence[Variable], point: Point, live_data: Sequence[Variable] = ()
+) -> Collapse:
     """Integrate out the conjugate parents that are tied to the value variables `sampled`.
 
     `point` has a value for every value variable. Its discrete state need not be a possible one.
+    The `pm.Data` in `live_data` stay inputs of the terms, and are read again for each draw.
     """
     laws = [*model.basic_RVs, *model.potentials]
     terms = plain_tensors(model.logp(laws, sum=False))
     terms = terms if model.check_bounds else without_checks(terms)
     try:
         with np.errstate(all="ignore"):
-            view = View(model, terms, sampled, point)
+            view = View(model, terms, sampled, point, live_data)
             blocks, notes = _search(view)
             if blocks:
                 return Collapse(

@@ -1,4 +1,4 @@
-"""Sufficient statistics and their functions, written so that the ratio compiler makes them cheap."""
+"""Sufficient statistics and their functions, in forms that make ratios cheap."""
 
 import functools
 import math
@@ -98,6 +98,13 @@ def must_be_positive(view: View, *parameters: Variable | None) -> list[Variable]
     """Terms that are minus infinity where the model's own checks would fail."""
     doubtful = [x for x in parameters if x is not None and not _is_positive(x, view)]
     return [check_parameters(constant(0.0), x > 0, msg="a parameter > 0") for x in doubtful]
+
+
+def must_lie_within(view: View, outcome: Variable, low: float, high: float) -> list[Variable]:
+    """Fixed data are checked once, and variables keep to their supports. Live data do neither."""
+    if outcome in view.facts or outcome in view.law_of:
+        return []
+    return [check_parameters(constant(0.0), outcome >= low, outcome <= high, msg="data in support")]
 
 
 def _is_positive(x: Variable, view: View) -> bool:

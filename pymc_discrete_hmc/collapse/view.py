@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.xtensor import as_xtensor
@@ -43,12 +44,19 @@ class Law(NamedTuple):
 
 class View:
     def __init__(
-        self, model: Any, terms: Sequence[Variable], sampled: Sequence[Variable], point: Point
+        self,
+        model: Any,
+        terms: Sequence[Variable],
+        sampled: Sequence[Variable],
+        point: Point,
+        live_data: Sequence[Variable],
     ) -> None:
         self.values: list[Variable] = list(model.value_vars)
         self.point = {v.name: np.asarray(point[v.name], v.type.dtype) for v in self.values}
         self.space = Space(model, {v: self.point[v.name].shape for v in sampled})
-        self.value_facts = Facts({v: self.point[v.name] for v in self.values}, set(sampled))
+        self.inputs = [*self.values, *live_data]
+        given = {v: read(v, self.point) for v in self.inputs}
+        self.value_facts = Facts(given, set(sampled))
         naturals = plain_tensors(model.replace_rvs_by_values(model.free_RVs))
         symbols = {rv: pt.tensor(dtype=rv.type.dtype, shape=rv.type.shape) for rv in model.free_RVs}
         self._naturals = {
@@ -59,8 +67,9 @@ class View:
         }
         # Away from the start, where a parameter may be zero by accident.
         near = perturbed(self.point, 0.01, np.random.default_rng(0))
-        example = Program(self.values, list(self._naturals.values()), self.value_facts)
-        self._example = dict(zip(self._naturals, example(*near.values()), strict=True))
+        example = Program(self.inputs, list(self._naturals.values()), self.value_facts)
+        self._example = dict(zip(self._naturals, run(example, near), strict=True))
+        self._example |= {v: given[v] for v in live_data}
         moving = {s for s, x in self._naturals.items() if self.value_facts.is_dependent(x)}
         self.facts = Facts(self._example, moving)
         self.laws = self._laws(model, simplified(terms, self.value_facts), symbols)
@@ -116,6 +125,16 @@ def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[An
     if not isinstance(node.op, RandomVariable):
         return None, []
     return node.op, list(node.op.dist_params(node))
+
+
+def read(variable: Variable, point: Point) -> np.ndarray:
+    """The value of a value variable, or the present one of live data."""
+    is_data = isinstance(variable, SharedVariable)
+    return variable.get_value(borrow=True) if is_data else point[variable.name]
+
+
+def run(program: Program, point: Point) -> list[np.ndarray]:
+    return program(*[read(v, point) for v in program.inputs])
 
 
 def perturbed(point: Point, size: float, rng: np.random.Generator) -> dict[str, np.ndarray]:

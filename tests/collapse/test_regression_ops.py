@@ -56,7 +56,7 @@ def test_residual_share_is_that_of_least_squares_on_both_backends():
 
 @pytest.mark.parametrize(
     ("n", "p", "has_gram", "has_weights"),
-    [(90, 70, True, False), (6, 20, True, False), (6, 9, False, False), (7, 24, False, True)],
+    [(110, 100, True, False), (6, 20, True, False), (6, 9, False, False), (7, 24, False, True)],
 )
 def test_ridge_updates_follow_the_op(n, p, has_gram, has_weights, monkeypatch):
     """Three levels of variance, on both sides of as many columns as rows, past a refactoring."""

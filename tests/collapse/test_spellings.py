@@ -1,5 +1,7 @@
 """The many ways to write a conjugate model, and the near misses that must be left alone."""
 
+# ruff: noqa: E501  (the tables have a line for each model)
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -7,11 +9,13 @@ import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
 
-from pymc_discrete_hmc.collapse import normal, search
+from pymc_discrete_hmc.collapse import find_collapse, normal, search
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from tests import zoo
 from tests.collapse import models
 from tests.collapse.models import X, Y
 from tests.collapse.support import Case
+from tests.exactness import perturbed_point
 
 COUNTS, BITS = np.array([0, 4, 1, 7, 2, 0]), np.array([0, 1, 1, 0, 1, 0])
 GROUP = np.array([0, 2, 1, 1, 0, 2])
@@ -172,7 +176,6 @@ SPELLINGS = {
     "_null_label": (lambda: observe(pt.concatenate([[0.0], means(shape=2)])[labels()]), "a"),
     "by_group_and_label": (lambda: observe(means(shape=(3, 3))[GROUP, labels()]), "a"),
     "diagonal": (lambda: pm.Normal("y", means(shape=(4, 3)).T[labels()], 1, observed=X), "a"),
-    "large_data": (lambda: pm.Normal("y", pm.Normal("a", 1e9, 1, shape=3)[labels()], observed=Y + 1e9, ), "a"),
     "_occupancy": (occupancy, "ab"),
     "zero_inflation": (zero_inflation, "a"),
     "error_rates": (error_rates, "ab"),
@@ -215,13 +218,18 @@ def test_spelling(name):
     body, expected = SPELLINGS[name]
     case = case_from(body)
     assert case.collapsed == set(expected), case.notes
-    if name == "large_data":  # the start is too far out for the model's own density to be accurate
-        near = case_from(lambda: pm.Normal("y", pm.Normal("a", shape=3)[labels()], observed=Y))
-        assert case.marginal(case.point) == pytest.approx(near.marginal(case.point), abs=1e-5)
-        return
     case.assert_factorises()
     if name.startswith("_"):
         case.assert_ratios_follow()
+
+
+def test_data_far_from_zero_lose_no_accuracy():
+    def at(centre):
+        pm.Normal("y", pm.Normal("a", centre, shape=3)[labels()], observed=Y + centre)
+
+    near, far = case_from(lambda: at(0.0)), case_from(lambda: at(1e9))
+    assert far.collapsed == {"a"}
+    assert far.marginal(far.point) == pytest.approx(near.marginal(far.point), abs=1e-5)
 
 
 def test_variables_without_transforms_are_drawn_as_they_are():
@@ -263,6 +271,20 @@ def test_new_data_are_seen():
     pm.set_data({"data": Y[1:]}, model=model)
     case = Case(model)
     assert case.marginal(case.point) == Case(models.normal_means(Y[1:])).marginal(case.point)
+
+
+@pytest.mark.parametrize("build", models.FAMILIES, ids=lambda build: build.__name__)
+def test_live_data_are_read_at_each_draw(build):
+    model = build()
+    data, point = model["data"], perturbed_point(model)
+    live = find_collapse(model, model.discrete_value_vars, point, live_data=[data])
+    data.set_value(np.minimum(data.get_value(), 1))
+    fresh = Case(model)
+    assert live.values == fresh.collapse.values
+    terms = Program([*fresh.rest, data], live.terms)
+    marginal = sum(map(np.sum, terms(*(point[v.name] for v in fresh.rest), data.get_value())))
+    assert marginal == pytest.approx(fresh.marginal(point))
+    assert live.log_conditional(point) == pytest.approx(fresh.collapse.log_conditional(point))
 
 
 def with_potential():

@@ -100,26 +100,29 @@ def _dot(a: Pointer, b: Pointer, length: int) -> float:
 def _solve(fit: _Fit, x: Pointer, start: int, stop: int) -> None:
     """Forward substitution in place, for a vector that is zero before `start`.
 
-    Two rows go together, and in scalar code: vector loads of elements just stored would stall.
+    Four rows go together, so that no sum waits for its own last step. Short rows are done in scalar
+    code, since vector loads of elements just stored would stall.
     """
-    i = start
-    while i + 1 < stop:
-        upper, lower, a, b = _row(fit, i), _row(fit, i + 1), x[i], x[i + 1]
-        if i - start < 32:
-            for j in range(start, i):
-                a -= upper[j] * x[j]
-                b -= lower[j] * x[j]
-        else:
-            a -= _dot(shifted(upper, start), shifted(x, start), i - start)
-            b -= _dot(shifted(lower, start), shifted(x, start), i - start)
-        x[i] = a = a * fit.reciprocals[i]
-        x[i + 1] = (b - lower[i] * a) * fit.reciprocals[i + 1]
-        i += 2
-    if i < stop:
-        last, a = _row(fit, i), x[i]
-        for j in range(start, i):
-            a -= last[j] * x[j]
-        x[i] = a * fit.reciprocals[i]
+    i, reciprocals = start, fit.reciprocals
+    while i + 3 < stop:
+        p, q, r, s = _row(fit, i), _row(fit, i + 1), _row(fit, i + 2), _row(fit, i + 3)
+        a, b, c, d = x[i], x[i + 1], x[i + 2], x[i + 3]
+        middle = start if i - start < 64 else i - 8
+        for j in range(start, middle):
+            a, b = accumulate(a, -p[j] * x[j]), accumulate(b, -q[j] * x[j])
+            c, d = accumulate(c, -r[j] * x[j]), accumulate(d, -s[j] * x[j])
+        for j in range(middle, i):
+            a, b, c, d = a - p[j] * x[j], b - q[j] * x[j], c - r[j] * x[j], d - s[j] * x[j]
+        x[i] = a = a * reciprocals[i]
+        x[i + 1] = b = (b - q[i] * a) * reciprocals[i + 1]
+        x[i + 2] = c = (c - r[i] * a - r[i + 1] * b) * reciprocals[i + 2]
+        x[i + 3] = (d - s[i] * a - s[i + 1] * b - s[i + 2] * c) * reciprocals[i + 3]
+        i += 4
+    for last in range(i, stop):
+        p, a = _row(fit, last), x[last]
+        for j in range(start, last):
+            a -= p[j] * x[j]
+        x[last] = a * reciprocals[last]
 
 
 @inlined
