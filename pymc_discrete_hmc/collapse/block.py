@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -23,7 +23,8 @@ class Conditional(Protocol):
 
     def draw(self, rng: Generator) -> Sequence[np.ndarray]: ...
 
-    def log_density(self, *parents: np.ndarray) -> float: ...
+    def log_density(self, *parents: Any, **_: Any) -> float:
+        """It takes an array for each parent."""
 
 
 class Parent(NamedTuple):

@@ -152,7 +152,8 @@ def _by_group(column: Variable, facts: Facts) -> tuple[np.ndarray, Variable]:
     while column.owner and isinstance(column.owner.op, DimShuffle | Reshape | SpecifyShape):
         column = column.owner.inputs[0]
     node = column.owner
-    if not (node and isinstance(node.op, READS) and all(x in facts for x in node.inputs[1:])):
+    is_read = node is not None and isinstance(node.op, READS)
+    if not (is_read and all(x in facts for x in node.inputs[1:])):
         raise Untraceable("an index that differs between states")
     effects, count = node.inputs[0], facts.size(node.inputs[0])
     if count > MOST_FORCED:  # a dense matrix would be wasteful, and the Normal family needs none

@@ -61,8 +61,8 @@ class GammaPrior(NamedTuple):
         )
         is_inverse, size = isinstance(law.op, InvGammaRV), view.facts.shape(law.outcome)
         rate = scale if is_inverse else 1 / doubles(scale)
-        parameters = (flat(x, size, view.facts) for x in (shape, rate))
-        return GammaPrior(view, law, *parameters, sign=-1.0 if is_inverse else 1.0)
+        shape, rate = (flat(x, size, view.facts) for x in (shape, rate))
+        return GammaPrior(view, law, shape, rate, sign=-1.0 if is_inverse else 1.0)
 
     def power_in(self, child: Law, power: float) -> Pick:
         """The child's last parameter, which must be a multiple of `x ** power`."""

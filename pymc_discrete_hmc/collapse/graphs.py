@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
@@ -40,7 +41,7 @@ def simplified(outputs: Sequence[Variable], facts: Facts) -> list[Variable]:
 
     def rewrite(node: Apply, inputs: list[Variable]) -> Variable | None:
         output, name = node.outputs[0], scalar_name(node.op)
-        if (isinstance(node.op, ViewOp) and type(node.op) is ViewOp) or name == "Identity":
+        if type(node.op) is ViewOp or name == "Identity":
             return inputs[0]
         if isinstance(node.op, Shape | Shape_i) and output in facts:
             return output.type.make_constant(facts[output])
@@ -64,7 +65,7 @@ def mentioned(outputs: Iterable[Variable], among: Collection[Variable]) -> list[
     return [v for v in among if v in found]
 
 
-def constant(values: np.ndarray | float) -> Variable:
+def constant(values: ArrayLike) -> Variable:
     """In the dtype that NumPy gives it. PyTensor would choose the narrowest that holds it."""
     values = np.asarray(values)
     return pt.constant(values, dtype=values.dtype.name)

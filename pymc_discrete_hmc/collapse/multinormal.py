@@ -1,20 +1,19 @@
-"""Vector means picked by a label, for MvNormal observations that share one covariance."""
+"""Vector means picked by a label, for MvNormal observations, given their covariance."""
 
 import math
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, as_parent, children_of
 from pymc_discrete_hmc.collapse.coordinates import REAL
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, spread
-from pymc_discrete_hmc.collapse.picks import pick_of
+from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, mentioned, rebuild, spread
+from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, must_be_positive
 from pymc_discrete_hmc.collapse.view import Law, View
-from pymc_discrete_hmc.ratios.graph.facts import Facts
 
 
 class MvNormalConditional:
@@ -48,17 +47,9 @@ def match_multinormal(view: View, law: Law) -> Block | None:
     moment = (precision * prior_mean[:, None, :]).sum(axis=-1)
     terms.append(np.float64(-0.5) * moment * prior_mean)
     for child, pick in zip(children, picks, strict=True):
-        shape, (shared, log_root) = view.batch_shape(child), _shared_precision(child, facts)
-        residual = doubles(child.outcome) - centre
-        weighted = pt.dot(residual, shared)
-        by_row = Tally(facts, shape, pick.cell, rows, pick.mask)
-        cell, mask = (None if x is None else pt.shape_padright(x) for x in pick[:2])
-        cell = constant(np.arange(width)) + (0 if cell is None else cell * np.int64(width))
-        by_element = Tally(facts, (*shape, width), cell, rows * width, mask)
-        precision += by_row()[:, None, None] * shared
-        moment += by_element(weighted).reshape((rows, width))
-        terms.append(by_row.total(log_root - np.float64(width * HALF_LOG_TWO_PI)))
-        terms.append(np.float64(-0.5) * by_row.total((residual * weighted).sum(axis=-1)))
+        more_precision, more_moment, term = _evidence(view, child, pick, centre, rows)
+        precision, moment = precision + more_precision, moment + more_moment
+        terms.append(term)
     factor = pt.linalg.cholesky(precision)
     solved = pt.linalg.solve_triangular(factor, moment, lower=True, b_ndim=1)
     terms += [np.float64(0.5) * pt.sqr(solved), -pt.log(pt.diagonal(factor, axis1=1, axis2=2))]
@@ -74,15 +65,50 @@ def _inverse(covariance: Variable) -> tuple[Variable, Variable]:
     return pt.linalg.inv(doubles(covariance)), log_root
 
 
-def _shared_precision(child: Law, facts: Facts) -> tuple[Variable, Variable]:
-    covariance = child.parameters[1]
-    shape = facts.shape(covariance)
-    if facts.is_dependent(covariance) or math.prod(shape[:-2]) > 1:
-        raise NoMatch(
-            f"the observations of {child.label} do not share one covariance. Share it, or use a "
-            "Normal with a `sigma` for each label and coordinate"
-        )
-    return _inverse(covariance.reshape(shape[-2:]))
+def _evidence(
+    view: View, child: Law, pick: Pick, centre: Variable, rows: int
+) -> tuple[Variable, Variable, Variable]:
+    """What the observations add to each precision and moment, and their density at `centre`."""
+    facts, shape, width = view.facts, view.batch_shape(child), view.facts.size(centre)
+    cell, mask = (None if x is None else pt.shape_padright(x) for x in pick[:2])
+    cell = constant(np.arange(width)) + (0 if cell is None else cell * np.int64(width))
+    by_row = Tally(facts, shape, pick.cell, rows, pick.mask)
+    by_element = Tally(facts, (*shape, width), cell, rows * width, mask)
+    residual, covariance = doubles(child.outcome) - centre, child.parameters[1]
+    if not facts.is_dependent(covariance) and facts.size(covariance) == width**2:
+        precision, log_root = _inverse(covariance.reshape((width, width)))
+        weighted = pt.dot(residual, precision)
+        moment = by_element(weighted).reshape((rows, width))
+        densities = log_root - (residual * weighted).sum(axis=-1) / 2
+    else:
+        labels, covariances = _by_label(view, child, rows)
+        precision, log_root = _inverse(covariances)
+        moment = (precision * by_element(residual).reshape((rows, 1, width))).sum(axis=-1)
+        table = log_root[:, None] - (pt.matmul(residual, precision) * residual).sum(axis=-1) / 2
+        densities = table[labels, constant(np.arange(shape[0]))]
+    term = by_row.total(densities - np.float64(width * HALF_LOG_TWO_PI))
+    return by_row()[:, None, None] * precision, moment, term
+
+
+def _by_label(view: View, child: Law, rows: int) -> tuple[Variable, Variable]:
+    """The labels, and the covariance of each. The checks see whether they also pick the mean."""
+    facts, covariance = view.facts, child.parameters[1]
+    sampled = mentioned([covariance], view.bounds)
+    if len(sampled) == 1 and facts.shape(sampled[0]) == view.batch_shape(child):
+        (labels,) = sampled
+        if labels.ndim == 1 and view.bounds[labels] == (0, rows - 1):
+            (table,) = rebuild([covariance], {labels: constant(np.arange(rows))}, _resized)
+            if table.ndim == 3 and facts.shape(table)[0] == rows:
+                return labels, table
+    raise NoMatch(
+        f"the covariance of {child.label} is neither shared nor picked by the label of the mean"
+    )
+
+
+def _resized(node: Apply, inputs: list[Variable]) -> Variable | None:
+    """A copy of the node would insist on the old lengths."""
+    is_changed = any(a is not b for a, b in zip(inputs, node.inputs, strict=True))
+    return node.op(*inputs) if is_changed and len(node.outputs) == 1 else None
 
 
 def _prior_precision(

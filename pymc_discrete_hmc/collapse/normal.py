@@ -98,7 +98,8 @@ def _with_variances(view: View, law: Law, prior: GammaPrior) -> Block:
     own, *picks = [prior.power_in(x, -0.5) for x in (law, *children)]
     sigmas = [constant(1.0) if pick.scale is None else pick.scale for pick in (own, *picks)]
     means = _integrate(view, law, children, sigmas)
-    is_whole = all(x.mask is None for x in (own, *picks, *means.children))
+    masks = [x.mask for x in (own, *picks)] + [x.mask for x in means.children]
+    is_whole = all(mask is None for mask in masks)
     is_fixed = own.cell is None or own.cell in facts
     if not (is_whole and is_fixed and len(view.users(prior.law)) == 1 + len(children)):
         raise NoMatch

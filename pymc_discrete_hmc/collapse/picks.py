@@ -71,7 +71,15 @@ def pick_of(
     if rows and not pick.is_plain:
         raise NoMatch(f"it is scaled or shifted on its way to {child.label}")
     cell, mask = (x[..., 0] if rows and x is not None and x.ndim else x for x in pick[:2])
-    return pick._replace(cell=cell, mask=mask)
+    scale, offset = (_where_used(x, mask, view) for x in (pick.scale, pick.offset))
+    return Pick(cell, mask, scale, offset, pick.power, pick.is_bare)
+
+
+def _where_used(x: Variable | None, mask: Variable | None, view: View) -> Variable | None:
+    """Behind a switch, a factor may be infinite or negative without harm to the model."""
+    if x is None or mask is None or (view.facts.size(x) == 1 and not view.facts.is_dependent(x)):
+        return x
+    return pt.switch(mask, x, np.float64(1))
 
 
 class Tracer:
@@ -264,7 +272,7 @@ def moved_inputs(node: Apply) -> list[int]:
     op = node.op
     if isinstance(op, (*READS, DimShuffle, Reshape, SpecifyShape, Alloc)):
         return [0]
-    if isinstance(op, WRITES) and op.set_instead_of_inc:
+    if isinstance(op, WRITES) and node.op.set_instead_of_inc:
         return [0, 1]
     if isinstance(op, Join | MakeVector):
         return [k for k, x in enumerate(node.inputs) if x.ndim or isinstance(op, MakeVector)]

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,8 @@ from pymc_discrete_hmc.ratios.graph.evaluate import Program
 
 class _Recipe(NamedTuple):
     parents: list[Parent]
-    conditional: type
-    count: int  # of its arguments
+    conditional: Callable[..., Conditional]
+    argument_count: int
 
 
 class Conditionals:

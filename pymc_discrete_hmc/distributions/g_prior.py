@@ -141,7 +141,7 @@ def draw_g_prior_parameters(
     program = Program(inputs, outputs, Facts({}))
     traces = [posterior[v.name].transpose("chain", "draw", ...).values for v in inputs]
     shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-    draws = [_draw(*program(*(x[index] for x in traces)), rng) for index in np.ndindex(shape)]
+    draws = [_draw(rng, *program(*(x[index] for x in traces))) for index in np.ndindex(shape)]
     coefficients, intercept, variance = (
         np.reshape(x, (*shape, *np.shape(x[0]))) for x in zip(*draws, strict=True)
     )
@@ -195,7 +195,7 @@ def _predictor_dim(law: Variable, model: Any, posterior: Any) -> str:
 
 
 def _draw(
-    X: np.ndarray, y: np.ndarray, include: np.ndarray, g: float, rng: np.random.Generator
+    rng: np.random.Generator, X: np.ndarray, y: np.ndarray, include: np.ndarray, g: float
 ) -> tuple[np.ndarray, float, float]:
     included = np.flatnonzero(include)
     data = np.column_stack([X[:, included], y]).astype(np.float64)

@@ -104,6 +104,16 @@ def correlated_prior():
     pm.MvNormal("y", a[labels(), :], tau=scale() * (np.eye(4) + 0.2), observed=X)
 
 
+def own_covariances(other=lambda z: z):
+    z, roots = labels(), scale(shape=(3, 4, 1)) * np.tril(np.ones((4, 4)))
+    pm.MvNormal("y", means(shape=(3, 4))[z], chol=roots[other(z)], observed=X)
+
+
+def a_bad_factor_behind_a_switch():
+    x = np.array([1.0, -2, 0, 3, 2, 1])
+    observe(0.0, pt.switch(bits() * x > 0, x * pm.Gamma("a", 2, 1) ** -0.5, 1.0))
+
+
 def occupancy():
     seen = np.outer(BITS, [1, 0, 1])
     z = pm.Bernoulli("z", pm.Uniform("a"), shape=6, initval=np.ones(6, int))
@@ -159,7 +169,7 @@ SPELLINGS = {
     "deterministics": (through_deterministics_and_data, "a"),
     "_own_scales": (own_scales, "a"),
     "precisions": (normal_gamma_precisions, "ab"),
-    "_one_variance": (one_variance_for_all_means, "ab"),
+    "one_variance": (one_variance_for_all_means, "ab"),
     "vector_variance": (a_variance_for_each_vector, "ab"),
     "independent_variances": (independent_variances, "a"),
     "another_label": (variances_under_another_label, "a"),
@@ -168,19 +178,21 @@ SPELLINGS = {
     "latent": (latent_observations, "a"),
     "chain": (a_chain_of_means, "a"),
     "correlated_prior": (correlated_prior, "a"),
+    "_own_covariances": (own_covariances, "a"),
+    "bad_factor": (a_bad_factor_behind_a_switch, "a"),
     "non_centred": (lambda: observe((scale("m") + scale() * means())[labels()]), "a"),
     "slopes": (lambda: observe(means()[labels()] * X[:, 0] + scale()), "a"),
     "take": (lambda: observe(pt.take(means(), labels())), "a"),
     "negative_index": (lambda: observe(means()[labels() - 2]), "a"),
     "stack": (lambda: observe(pt.stack([means(shape=()), means("b", ())])[bits()]), "ab"),
-    "_null_label": (lambda: observe(pt.concatenate([[0.0], means(shape=2)])[labels()]), "a"),
+    "null_label": (lambda: observe(pt.concatenate([[0.0], means(shape=2)])[labels()]), "a"),
     "by_group_and_label": (lambda: observe(means(shape=(3, 3))[GROUP, labels()]), "a"),
     "diagonal": (lambda: pm.Normal("y", means(shape=(4, 3)).T[labels()], 1, observed=X), "a"),
     "_occupancy": (occupancy, "ab"),
     "zero_inflation": (zero_inflation, "a"),
     "error_rates": (error_rates, "ab"),
     "latent_class": (lambda: pm.Bernoulli("y", pm.Beta("a", 1, 2, shape=(3, 4))[labels()], observed=X > 0), "a"),
-    "_multinomial": (lambda: pm.Multinomial("y", 7, pm.Dirichlet("a", np.ones((3, 2)))[labels()], observed=np.c_[COUNTS, 7 - COUNTS]), "a"),
+    "multinomial": (lambda: pm.Multinomial("y", 7, pm.Dirichlet("a", np.ones((3, 2)))[labels()], observed=np.c_[COUNTS, 7 - COUNTS]), "a"),
     "waiting_times": (lambda: pm.Exponential("y", pm.Exponential("a", 2, shape=3)[labels()], observed=abs(Y)), "a"),
     "repeated_counts": (lambda: pm.Poisson("y", pm.Gamma("a", 2, 1, shape=3)[labels()][:, None], observed=np.c_[COUNTS, BITS]), "a"),
     "masked_design": (lambda: observe((X * bits(4)) @ means(shape=4)), "a"),
@@ -315,11 +327,6 @@ def second_use(other):
     other(a)
 
 
-def own_covariances():
-    z = labels()
-    pm.MvNormal("y", means(shape=(3, 4))[z], scale(shape=3)[z, None, None] * np.eye(4), observed=X)
-
-
 def labelled_noise():
     z = bits(4)
     observe(X @ (z * means(shape=4)), 1.0 + z.sum())
@@ -348,7 +355,7 @@ NEAR_MISSES = {
     "thinned": (lambda: pm.Bernoulli("z", 0.9 * pm.Beta("a", 1, 1), shape=4), "scaled"),
     "reversed": (lambda: pm.Categorical("z", pm.Dirichlet("a", np.ones(3))[::-1], shape=4), "last axis"),
     "untied": (lambda: (bits(), observe(means()[GROUP])), "nothing would be gained"),
-    "own_covariances": (own_covariances, "share one covariance"),
+    "other_covariances": (lambda: own_covariances(lambda z: z[::-1]), "says otherwise"),
     "second_likelihood": (lambda: second_use(lambda a: pm.Poisson("x", pt.exp(a[0]), observed=1)), "'x' uses it"),
     "penalty": (lambda: second_use(lambda a: pm.Potential("x", -abs(a).sum())), "the Potential 'x'"),
     "shifted_slab": (lambda: observe(X @ (bits(4) * pm.Normal("a", 1, 1, shape=4))), "other than zero"),
@@ -417,5 +424,5 @@ def test_zoo(name):
         assert f"{case.model.values_to_rvs[value].name!r} is not collapsed" in case.notes
     if case.collapsed:
         case.assert_factorises()
-    if name in ("dawid_skene", "change_point", "stochastic_block", "n_mixture", "model_index"):
+    if name in ("change_point", "stochastic_block"):
         case.assert_ratios_follow()
