@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from pytensor.compile.mode import Mode
 
@@ -39,6 +40,7 @@ class Case:
                 state = new
         return {**point, **self.space.values_of(state)}
 
+    @pytensor.config.change_flags(cxx="")  # or inner graphs would be compiled
     def assert_factorises(self, tolerance=1e-6):
         """At other points than the library's own check uses, and by PyTensor's interpreter."""
         mode = Mode(linker="py", optimizer=None)
