@@ -92,12 +92,16 @@ class Collapse:
         return log_density_at(self._conditionals.given(point), point)
 
     def draw_with_density(
-        self, point: Point, rng: Generator
+        self, point: Point, rng: Generator, relative: bool = False
     ) -> tuple[dict[str, np.ndarray], float]:
-        """A draw and its `log_conditional`, for little more than the cost of one."""
+        """A draw and its `log_conditional`, for little more than the cost of one.
+
+        If `relative`, the `log_conditional` of the values that it replaces is subtracted.
+        """
         laws = self._conditionals.given(point)
         values = draw_from(laws, rng)
-        return values, log_density_at(laws, values)
+        before = log_density_at(laws, point) if relative else 0.0
+        return values, log_density_at(laws, values) - before
 
     def explain(self) -> list[str]:
         return list(self._notes)

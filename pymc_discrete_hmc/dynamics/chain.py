@@ -77,6 +77,7 @@ class Chain(NamedTuple):
     tally: Ints
     moved: Ints  # for each site, its jumps by near moves in local sweeps
     swaps: Floats  # for each variable and octave: the squared distance moved, and the work done
+    chances: Floats  # for each binary site, of being 1 at its last visit; empty if not wanted
     running: Floats
     direction: Floats  # room for one move's direction among the shared momenta
 

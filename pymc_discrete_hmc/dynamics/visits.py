@@ -71,6 +71,8 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
     Returns whether the state has changed.
     """
     log_ratio = _try(chain, variable, family, move)
+    if chain.chances.size and move.step:
+        chain.chances[move.site] = 1.0 / (1.0 + math.exp(-log_ratio * move.step))
     if log_ratio == -math.inf:
         return False
     I, momentum = pointer_to(chain.buffer), chain.momentum.local

@@ -130,7 +130,8 @@ def _link(
         if isinstance(contents, Callback | SpecialFunction):
             blueprint.functions.append((block.address, contents))
         elif isinstance(contents, np.ndarray):
-            blueprint.constants.append((View(block.address, None, contents.shape, False), contents))
+            view = View(block.address, None, contents.shape, contents.dtype.kind == "f")
+            blueprint.constants.append((view, contents))
         elif contents is not None:
             is_float = Kind.of(contents.dtype) is Kind.FLOAT
             view = View(block.address, None, facts.shape(contents), is_float)

@@ -39,6 +39,11 @@ class Blueprint:
     refresh: Callable[..., Sequence] = list
     fallbacks: list[Fallback] = field(default_factory=list)
 
+    @property
+    def move_lines(self) -> int:
+        """The length of the code for a move: a rough measure of its cost."""
+        return self.source.split("def move(")[1].split("\n\n")[0].count("\n")
+
 
 class _Linked(NamedTuple):
     buffer: Ints

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.dynamics.sites import LABELS, PERMUTATION, Sites
+from pymc_discrete_hmc.dynamics.sites import INTEGERS, LABELS, PERMUTATION, Sites
 from pymc_discrete_hmc.limits import MAX_LABELS, MAX_SITES, LimitError
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.density import Domain
@@ -31,6 +31,11 @@ class Member(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_binary(self) -> bool:
+        is_free = self.support.kind in (LABELS, INTEGERS)
+        return is_free and bool(np.all(self.support.lower == 0) & np.all(self.support.upper == 1))
 
     @property
     def span(self) -> slice:

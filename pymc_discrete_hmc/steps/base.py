@@ -68,6 +68,15 @@ class DiscreteStep(BlockedStep):
     def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
         """Move the target, and tell `_watch`. Returns the change in log density, and the stats."""
 
+    @property
+    def _active_problem(self) -> Problem:
+        """The one that the next draw moves."""
+        return self._problem
+
+    def _complete(self, point: Point, problem: Problem) -> tuple[Point, float]:
+        """The draw's final point, and the model's log density there."""
+        return point, problem.logp
+
     def _rebuild(self, point: Point | None) -> None:
         check_site_count(self._model, self._sampled)
         point = point or default_start(self._model)
@@ -101,7 +110,7 @@ class DiscreteStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         # A buffer does not travel, so a copy starts a chain of its own.
-        return {**vars(self), "_has_started": False, "_chain": None, "_warm_up": None}
+        return {**vars(self), "_has_started": False, "_chain": None}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._has_started:
@@ -111,7 +120,7 @@ class DiscreteStep(BlockedStep):
             laws = [self._model.values_to_rvs[value] for value in self._sampled]
             self._live_data = can_be_live(list(dict.fromkeys(changed)), laws)
             self._rebuild(point)
-        problem = self._problem
+        problem = self._active_problem
         problem.load(point, self.rng)
         if not self._has_started:
             self._watch = ChainWatch(
@@ -120,8 +129,8 @@ class DiscreteStep(BlockedStep):
             self._start_chain(point)
             self._has_started = True
         logp_change, stats = self._move(point)
-        point = problem.unload(point, logp_change)
-        return point, [{**stats, "dhmc_logp": problem.logp, "warning": self._take_warning()}]
+        point, logp = self._complete(problem.unload(point, logp_change), problem)
+        return point, [{**stats, "dhmc_logp": logp, "warning": self._take_warning()}]
 
     def _take_warning(self) -> SamplerWarning | None:
         """This statistic is the only channel from a worker process to the user."""

@@ -68,11 +68,12 @@ class Candidates:
 
     def values(self, target: Target) -> Floats:
         compiled = target.statistics()  # fewer, if the target has fallen back on the full logp
-        linear = [
-            _linear_values(member, measure, target.state[member.span])
-            for member, measure in zip(self._members, self._measures, strict=True)
-        ]
-        return np.concatenate([compiled, np.zeros(self._count - compiled.size), *linear])
+        missing = np.zeros(self._count - compiled.size)
+        return np.concatenate([compiled, missing, self.linear_values(target.state)])
+
+    def linear_values(self, state: Ints) -> Floats:
+        pairs = zip(self._members, self._measures, strict=True)
+        return np.concatenate([_linear_values(m, measure, state[m.span]) for m, measure in pairs])
 
     def name(self, statistic: int) -> str:
         for name, size in self._compiled:

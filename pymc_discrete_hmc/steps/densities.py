@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -19,6 +20,11 @@ def term_names(model: Any) -> list[str]:
     return [variable.name for variable in (*model.basic_RVs, *model.potentials)]
 
 
+def _terms(model: Any) -> list[Variable]:
+    terms = plain_tensors(model.logp([*model.basic_RVs, *model.potentials], sum=False))
+    return terms if model.check_bounds else without_checks(terms)
+
+
 def model_density(
     model: Any,
     space: Space,
@@ -26,19 +32,21 @@ def model_density(
     statistics: Sequence[Variable],
     compile_kwargs: Mapping[str, Any],
     live_data: Sequence[Variable],
+    collapse: Collapse | None,
 ) -> Density:
     """`statistics` are already in terms of the value variables."""
-    terms = plain_tensors(model.logp([*model.basic_RVs, *model.potentials], sum=False))
-    if not model.check_bounds:
-        terms = without_checks(terms)
     sampled = [member.value for member in space.members]
+    if collapse:
+        names, terms, sampled = collapse.names, collapse.terms, sampled + collapse.values
+    else:
+        names, terms = term_names(model), _terms(model)
     others = {
         v: np.array(point[v.name], v.type.dtype) for v in model.value_vars if v not in sampled
     }
     others |= {variable: np.array(value_of_data(variable)) for variable in live_data}
     density = Density(terms, space.domains, others, statistics, compile_kwargs)
     facts = density.facts()
-    for name, term in zip(term_names(model), terms, strict=True):
+    for name, term in zip(names, terms, strict=True):
         if not is_determined(term, density.inputs, facts):
             raise ValueError(
                 f"The log density of {name!r} is random, as with `pm.Minibatch` or `pm.Simulator`. "

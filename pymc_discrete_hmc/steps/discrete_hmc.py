@@ -1,20 +1,22 @@
 """The default step method."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from pymc.step_methods.compound import Competence
 
+from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.compat import register_step
 from pymc_discrete_hmc.distributions.orderings import OrderingRV
-from pymc_discrete_hmc.dynamics.chain import FAULTS, JUMPS, POSSIBLE, RATIOS
-from pymc_discrete_hmc.dynamics.scan import WHOLE_DRAW
+from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
 from pymc_discrete_hmc.steps.candidates import candidates_for
+from pymc_discrete_hmc.steps.collapsing import check_still_collapsed, collapse_for, lost_parents
 from pymc_discrete_hmc.steps.directions import (
     MOST_MIXED,
     NAMED_DIRECTIONS,
@@ -26,13 +28,13 @@ from pymc_discrete_hmc.steps.directions import (
 from pymc_discrete_hmc.steps.explain import describe_ratios, describe_variable
 from pymc_discrete_hmc.steps.landmarks import Landmarks
 from pymc_discrete_hmc.steps.problem import Problem
+from pymc_discrete_hmc.steps.scanner import Scanner
 from pymc_discrete_hmc.steps.variables import Point
-from pymc_discrete_hmc.steps.warm_up import WarmUp
+from pymc_discrete_hmc.steps.warm_up import Settings
+from pymc_discrete_hmc.tuning.collapsing import CollapseTuner, draw_cost
+from pymc_discrete_hmc.tuning.moves import single_moves
 
-_CAPPED = (
-    " That is the most that it will choose, and too few to cross this direction in one draw. "
-    "Pass a larger `sweeps`, or take more draws."
-)
+_WORTH_A_TRIAL = 1.75  # the most that conditional moves could save, below which none are compiled
 
 
 class DiscreteHMC(DiscreteStep):
@@ -53,7 +55,11 @@ class DiscreteHMC(DiscreteStep):
         The mean number of collective sweeps along the directions in a draw. By default, warm-up
         chooses it, and chooses none where they would not pay.
     collapse
-        Whether the step may integrate out conjugate parents of its variables.
+        Whether the step may integrate out conjugate parents of its variables. It then draws them
+        exactly itself, and PyMC assigns them no other step.
+    record_probabilities
+        Whether to store, for each binary variable, every site's conditional probability of being
+        1. `inclusion_probabilities` makes a more precise estimate from these.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps. `compile_kwargs` applies to the operations that PyTensor runs.
 
@@ -66,12 +72,13 @@ class DiscreteHMC(DiscreteStep):
     """
 
     name = "discrete_hmc"
-    stats_dtypes_shapes: ClassVar = {
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012  (an instance may add to a copy)
         **COMMON_STATS,
         "dhmc_sweeps": (np.int64, []),
         "dhmc_directions": (np.int64, []),
         "dhmc_relaxation": (np.float64, []),
         "dhmc_paired_moves": (np.int64, []),
+        "dhmc_collapsed": (np.bool_, []),
     }
 
     def __init__(
@@ -81,6 +88,7 @@ class DiscreteHMC(DiscreteStep):
         directions: Any = "auto",
         sweeps: float | None = None,
         collapse: bool = True,
+        record_probabilities: bool = False,
         model: Any = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -90,11 +98,24 @@ class DiscreteHMC(DiscreteStep):
         is_number = isinstance(sweeps, numbers.Real) and not isinstance(sweeps, bool)
         if sweeps is not None and not (is_number and 0 <= sweeps < math.inf):
             raise ValueError(f"`sweeps` must be None or a number, at least 0; got {sweeps!r}.")
-        if not isinstance(collapse, bool | np.bool_):
-            raise ValueError(f"`collapse` must be True or False; got {collapse!r}.")
+        for name, flag in (("collapse", collapse), ("record_probabilities", record_probabilities)):
+            if not isinstance(flag, bool | np.bool_):
+                raise ValueError(f"`{name}` must be True or False; got {flag!r}.")
         self._directions = checked_directions(directions, ("auto", *NAMED_DIRECTIONS))
-        self._sweeps = sweeps
+        is_named = isinstance(self._directions, str)
+        is_default = is_named and self._directions == "auto"
+        self._settings = Settings(
+            sweeps=sweeps,
+            is_automatic=is_default if is_named else sweeps is None,
+            is_asked_for=sweeps is not None or not is_default,
+            records=bool(record_probabilities),
+        )
+        self._may_collapse = collapse
+        self._claimed: list[Any] = []
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        self._claimed = self._collapse.values if self._collapse else []
+        self.vars += self._claimed
+        self._recorded = self._declare_probabilities() if record_probabilities else {}
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -105,92 +126,134 @@ class DiscreteHMC(DiscreteStep):
     def explain(self) -> str:
         """What the step will do with this model, and what makes it slow, if anything does."""
         problem = self._current_problem()
-        verb = "candidates for warm-up" if self._is_automatic else "given"
+        verb = "candidates for warm-up" if self._settings.is_automatic else "given"
         return "\n".join(
             [
                 "Variables:",
                 *(describe_variable(m, label_count(m)) for m in problem.space.members),
-                f"Directions ({verb}): {'; '.join(self._candidates.names)}.",
-                "Collapsed: nothing. No conjugate family is recognised.",
+                f"Directions ({verb}): {'; '.join(self._scanners[0].candidates.names)}.",
+                "Collapsing:",
+                *(
+                    f"  {line}"
+                    for line in self._collapse_notes or ["There is nothing to collapse."]
+                ),
                 *describe_ratios(problem.target, problem.verified.failure),
             ]
         )
 
-    @property
-    def _is_automatic(self) -> bool:
-        """Expressions join the automatic candidates, unless `sweeps` asks to follow them."""
-        given = self._directions
-        return given == "auto" if isinstance(given, str) else self._sweeps is None
+    def _declare_probabilities(self) -> dict[str, int]:
+        """A statistic for each binary variable. Returns the variable's number by its name."""
+        members = self._problem.space.members
+        binary = {f"dhmc_probability_{m.name}": k for k, m in enumerate(members) if m.is_binary}
+        if not binary:
+            raise ValueError("`record_probabilities` needs a variable whose values are 0 and 1.")
+        # PyMC stores an array statistic properly only if it is flat, and declared as an object.
+        added = {name: object if members[k].shape else np.float64 for name, k in binary.items()}
+        self.stats_dtypes: list[dict[str, Any]] = [self.stats_dtypes[0] | added]
+        self.stats_dtypes_shapes = self.stats_dtypes_shapes | {
+            name: (dtype, None if dtype is object else []) for name, dtype in added.items()
+        }
+        return binary
 
     def _build(self, space: Space, point: Point) -> Problem:
-        given, is_automatic = self._directions, self._is_automatic
-        expressions: list[Any] = []
-        count = 0
-        if not isinstance(given, str):
-            expressions, count = value_expressions(given, self._model, space, point)
-        name = given if isinstance(given, str) else ""
-        measures = [named_measure(name, member) for member in space.members]
-        most_sums = MOST_MIXED // 2 if is_automatic else 0
-        problem = Problem(
-            self._model, space, point, expressions, self._compile_kwargs, self._live_data, most_sums
+        given, model = self._directions, self._model
+        expressions = (
+            ([], 0) if isinstance(given, str) else value_expressions(given, model, space, point)
         )
-        self._candidates = candidates_for(
-            problem.target, space.members, expressions, count, None if is_automatic else measures
-        )
-        self._landmarks = Landmarks(self._model, space, point)
-        self._new_warm_up(problem, np.random.default_rng(0)).load_kernels()
-        return problem
+        self._collapse, self._collapse_notes = None, ["It is switched off."]
+        if self._may_collapse:
+            self._collapse, self._collapse_notes = collapse_for(
+                model, self._sampled, point, self._live_data, expressions[0]
+            )
+        if self._live_data and lost_parents(self._claimed, self._collapse):
+            self._live_data = []  # a family needs them fixed, so each change costs a build
+            return self._build(space, point)
+        check_still_collapsed(self._claimed, self._collapse)
+        self._scanners = [self._scanner_for(space, point, *expressions, self._collapse)]
+        self._saving = 1.0
+        if self._collapse and not self._settings.is_asked_for:
+            self._add_conditional_scanner(space, point, self._collapse)
+        return self._scanners[0].problem
 
-    def _new_warm_up(self, problem: Problem, rng: np.random.Generator) -> WarmUp:
-        target, sites, keeps_all = problem.target, problem.space.sites, not self._is_automatic
-        return WarmUp(target, sites, self._candidates, self._sweeps, keeps_all, rng)
+    def _scanner_for(
+        self,
+        space: Space,
+        point: Point,
+        expressions: list[Any],
+        count: int,
+        collapse: Collapse | None,
+    ) -> Scanner:
+        name = self._directions if isinstance(self._directions, str) else ""
+        is_automatic = self._settings.is_automatic
+        measures = None if is_automatic else [named_measure(name, m) for m in space.members]
+        problem = Problem(
+            self._model,
+            space,
+            point,
+            expressions,
+            self._compile_kwargs,
+            self._live_data,
+            most_sums=MOST_MIXED // 2 if is_automatic else 0,
+            collapse=collapse,
+        )
+        candidates = candidates_for(problem.target, space.members, expressions, count, measures)
+        return Scanner(problem, candidates, Landmarks(self._model, space, point), self._settings)
+
+    def _add_conditional_scanner(self, space: Space, point: Point, collapse: Collapse) -> None:
+        """Prepare moves given the parents too, if they could save much of a draw's time."""
+        ratios = int(single_moves(space.sites).sum())
+        has_others = len(self._sampled) + len(collapse.values) < len(self._model.value_vars)
+        collapsed = self._scanners[0].problem
+        cost = draw_cost(ratios, collapsed.target.blueprint.move_lines, has_others)
+        if cost < _WORTH_A_TRIAL * draw_cost(ratios, 0, has_others):
+            return
+        with contextlib.suppress(LimitError):
+            scanner = self._scanner_for(space, point, [], 0, None)
+            plan = scanner.problem.target.blueprint
+            self._saving = cost / draw_cost(ratios, plan.move_lines, has_others)
+            if self._saving > 1 and not plan.fallbacks:
+                scanner.problem.notes = collapsed.notes
+                self._scanners.append(scanner)
+
+    @property
+    def _scanner(self) -> Scanner:
+        """The one whose turn it is."""
+        return self._scanners[self._has_started and self._chooser.is_conditional(self.tune)]
+
+    @property
+    def _active_problem(self) -> Problem:
+        return self._scanner.problem
 
     def _start_chain(self, point: Point) -> None:
-        self._warm_up: WarmUp | None = self._new_warm_up(self._problem, self.rng)
-        self._chain = self._warm_up.chain
-        self._place_landmarks(point)
-
-    def _place_landmarks(self, point: Point) -> None:
-        arrays = self._chain.arrays
-        self._chain.arrays = arrays._replace(plan=self._landmarks.place(arrays.plan, point))
-
-    def _end_warm_up(self, warm_up: WarmUp) -> int:
-        """Freeze the tuning. Returns the ratios spent on making up for too short a warm-up."""
-        is_asked_for = self._sweeps is not None or self._directions != "auto"
-        ratios = warm_up.catch_up(self._problem.target) if is_asked_for else 0
-        warm_up.finish()
-        if warm_up.tuner.is_capped:
-            self._problem.note(warm_up.summary + _CAPPED)
-        elif self._chain.sweeps and self._sweeps is None:
-            self._news = warm_up.summary
-        self._chosen, self._warm_up = warm_up.stats, None
-        return ratios
+        self._chooser = CollapseTuner(self._saving)
+        for scanner in self._scanners:
+            scanner.has_started = False
+        for scanner in self._scanners[1:]:
+            scanner.problem.start_chain()
 
     def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
-        chain, target, warm_up = self._chain, self._problem.target, self._warm_up
-        chain.use(target)
-        other_ratios = self._end_warm_up(warm_up) if warm_up and not self.tune else 0
-        tally, sweeps = chain.arrays.tally, chain.next_length()
-        tally[...] = 0
-        if warm_up and self.tune:
-            if warm_up.tuner.draws % 25 == 24:
-                self._place_landmarks(point)
-            logp_change, other_ratios = warm_up.draw(target, sweeps)
-            self._chosen = warm_up.stats
-        else:
-            logp_change = chain.run(sweeps, WHOLE_DRAW)
-        by_variable = tally.sum(axis=1)
-        totals = by_variable.sum(axis=0).tolist()
-        if totals[FAULTS]:
-            self._watch.note_faults(by_variable[:, FAULTS], target.take_error)
-        self._watch.note_draw(target.state, by_variable[:, POSSIBLE], self.tune)
-        return logp_change, {
-            "dhmc_ratios": totals[RATIOS] + other_ratios,
-            "dhmc_jumps": totals[JUMPS],
-            "dhmc_kinetic_energy": chain.kinetic_energy,
-            "dhmc_sweeps": sweeps,
-            **self._chosen,
-        }
+        scanner = self._scanner
+        if not scanner.has_started:
+            scanner.start(point, self.rng)
+        logp_change, stats = scanner.move(point, self.tune, self._watch)
+        self._news, scanner.news = scanner.news, None
+        stats["dhmc_collapsed"] = self._collapse is not None and scanner is self._scanners[0]
+        for name, number in self._recorded.items():
+            member = scanner.problem.space.members[number]
+            chances = scanner.chain.arrays.chances[member.span]
+            stats[name] = chances.copy() if member.shape else chances[0]
+        if self.tune and len(self._scanners) > 1 and self._chooser.is_open:
+            values = self._scanners[1].candidates.linear_values(scanner.problem.target.state)
+            self._chooser.update(values, stats["dhmc_jumps"], scanner.chain.sweeps > 0)
+        return logp_change, stats
+
+    def _complete(self, point: Point, problem: Problem) -> tuple[Point, float]:
+        if self._collapse is None:
+            return point, problem.logp
+        # Moves given the parents tracked the joint density at their old values.
+        is_joint = problem is not self._problem
+        values, logp_change = self._collapse.draw_with_density(point, self.rng, is_joint)
+        return point | values, problem.logp + logp_change
 
 
 register_step(DiscreteHMC)

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
+from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.dynamics.repair import find_possible
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.native.buffer import Ints
@@ -48,14 +49,23 @@ class Problem:
         compile_kwargs: Mapping[str, Any],
         live_data: Sequence[Variable] = (),
         most_sums: int = 0,
+        collapse: Collapse | None = None,
     ) -> None:
         self.space = space
         self.notes: list[str] = []
-        self.density = model_density(model, space, point, statistics, compile_kwargs, live_data)
+        self.density = model_density(
+            model, space, point, statistics, compile_kwargs, live_data, collapse
+        )
         self.density.most_sums = most_sums
-        self._term_names = term_names(model)
+        self._term_names = collapse.names if collapse else term_names(model)
         self.live_data = list(live_data)
-        graphs = [*self.density.terms, *self.density.statistics, *model.free_RVs]
+        graphs = [
+            *self.density.terms,
+            *self.density.statistics,
+            *model.basic_RVs,
+            *model.potentials,
+        ]
+        graphs += [model.rvs_to_values[law] for law in model.observed_RVs]
         self._data = DataWatch(graphs, self.live_data)
         self.verified = VerifiedTarget(self.density, self.note)
         if self.verified.failure is None and (warning := slowness(self.target)):

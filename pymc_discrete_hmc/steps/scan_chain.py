@@ -22,7 +22,13 @@ from pymc_discrete_hmc.ratios.target import Target
 
 class ScanChain:
     def __init__(
-        self, target: Target, sites: Sites, plan: Plan, statistics: Statistics, rng: Generator
+        self,
+        target: Target,
+        sites: Sites,
+        plan: Plan,
+        statistics: Statistics,
+        records: bool,
+        rng: Generator,
     ) -> None:
         self.rng, self.sweeps, size, empty = rng, 0.0, target.state.size, np.zeros(0)
         self.arrays = Chain(
@@ -36,6 +42,7 @@ class ScanChain:
             tally=np.zeros((sites.kind.size, *TALLY_SHAPE), np.int64),
             moved=np.zeros(size, np.int64),
             swaps=np.zeros((sites.kind.size, OCTAVES, 2)),
+            chances=np.zeros(size if records else 0),
             running=np.zeros(2),
             direction=empty,
         )

@@ -1,5 +1,7 @@
 """The warm-up of one chain: it runs the probes that the tuners need, and applies their choices."""
 
+from typing import NamedTuple
+
 import numba
 import numpy as np
 
@@ -18,6 +20,15 @@ from pymc_discrete_hmc.tuning.swaps import SwapTuner
 _DRAWS_TO_SCALE = 50  # directions need this much warm-up, and take it in private if they must
 
 
+class Settings(NamedTuple):
+    """The user's options, as they bear on a chain."""
+
+    sweeps: float | None
+    is_automatic: bool  # warm-up picks among candidates, rather than following all it is given
+    is_asked_for: bool  # the user has named directions or sweeps
+    records: bool
+
+
 class WarmUp:
     """Two sets of statistics are in play: those that the chain follows, and the candidates for the
     next window, whose learnt combinations are newer."""
@@ -27,8 +38,7 @@ class WarmUp:
         target: Target,
         sites: Sites,
         candidates: Candidates,
-        sweeps: float | None,
-        keeps_all: bool,
+        settings: Settings,
         rng: np.random.Generator,
     ) -> None:
         self._moves, self._rivals = MoveTuner(sites, target.state), Rivals(sites)
@@ -36,9 +46,14 @@ class WarmUp:
         self._candidates = self.followed = candidates
         self._learners = candidates.learners()
         self.tuner = DirectionTuner(
-            candidates.followed.is_mixed, candidates.order, sweeps, keeps_all
+            candidates.followed.is_mixed,
+            candidates.order,
+            settings.sweeps,
+            not settings.is_automatic,
         )
-        self.chain = ScanChain(target, sites, self._moves.plan, candidates.followed.statistics, rng)
+        self.chain = ScanChain(
+            target, sites, self._moves.plan, candidates.followed.statistics, settings.records, rng
+        )
         self._adopt()
 
     def _adopt(self) -> None:

@@ -20,16 +20,25 @@ _FIRST_SHARE, _LEAST_SHARE = 1 / 4, 1 / 32
 _MEMORY = 0.9  # of the rates behind that share, from one draw to the next
 
 
+def _is_strided(sites: Sites) -> np.ndarray:
+    kinds, is_wide = np.repeat(sites.kind, sites.size), sites.upper - sites.lower >= FEW_VALUES
+    return ((kinds == INTEGERS) & is_wide) | (kinds == COMPOSITION)
+
+
+def single_moves(sites: Sites) -> Ints:
+    """For each site, the ratios that its regular moves take in a local sweep."""
+    is_swapped = np.repeat(sites.kind == PERMUTATION, sites.size)
+    return np.where(_is_strided(sites) | is_swapped, 2, sites.upper - sites.lower)
+
+
 class MoveTuner:
     """Owns a `Plan`, and changes its arrays in place."""
 
     def __init__(self, sites: Sites, start: Ints) -> None:
         self._sites, self._draws = sites, 0
-        kinds, widths = np.repeat(sites.kind, sites.size), sites.upper - sites.lower + 1
-        is_wide = (kinds == INTEGERS) & (widths > FEW_VALUES)
-        self._strided = np.flatnonzero(is_wide | (kinds == COMPOSITION))
+        widths, moves = sites.upper - sites.lower + 1, single_moves(sites)
+        self._strided = np.flatnonzero(_is_strided(sites))
         self._widest = np.minimum(widths[self._strided], _LARGEST_SCALE)
-        moves = np.where(is_wide | (kinds == COMPOSITION), 2, widths - 1)
         self._single_moves = np.array([moves[span].sum() for span in self._spans()], float)
         self._rates = np.zeros((3, sites.kind.size))
         count = sites.kind.size

@@ -107,8 +107,8 @@ def prepare(build, directions):
 
 def invariance_p_values(step, law, advance=scan.advance, starts=6000):
     """From exact draws of state and momentum, the laws of both after two more draws."""
-    rng, target, chain = np.random.default_rng(2), step._problem.target, step._chain.arrays
-    sweeps, states, momenta = 2 * (step._chain.kinetic_energy > 0), [], []
+    rng, target, chain = np.random.default_rng(2), step._problem.target, step._scanner.chain.arrays
+    sweeps, states, momenta = 2 * (step._scanner.chain.kinetic_energy > 0), [], []
     handle = handle_for(chain, rng)
     for start in law.draw(starts, rng):
         target.restart(start)
@@ -133,7 +133,7 @@ def test_exactness(build, directions):
     assert long_run_p_value(law, states) > ALPHA
     assert min(invariance_p_values(step, law)) > ALPHA
     if directions != "auto":
-        assert step._chain.kinetic_energy > 0
+        assert step._scanner.chain.kinetic_energy > 0
     if build is orderings:
         assert len(np.unique(states, axis=0)) == 120
 
@@ -177,7 +177,7 @@ def test_both_tests_catch_a_broken_kernel(fault, monkeypatch):
     run_chain(step, model, point, draws=1)
     advance, rng = broken_advance(fault, monkeypatch), np.random.default_rng(3)
     assert min(invariance_p_values(step, law, advance)) < ALPHA
-    states, handle = [], handle_for(step._chain.arrays, rng)
+    states, handle = [], handle_for(step._scanner.chain.arrays, rng)
     for _ in range(12_000):
         advance(handle, 2, scan.WHOLE_DRAW)
         states.append(step._problem.target.state.copy())

@@ -14,7 +14,7 @@ from tests.exactness import INTERPRETED, logp_function, perturbed_point
 from tests.sampling import sample
 
 STATS = ["dhmc_ratios", "dhmc_jumps", "dhmc_logp", "dhmc_kinetic_energy", "dhmc_sweeps"]
-STATS += ["dhmc_directions", "dhmc_relaxation", "dhmc_paired_moves"]
+STATS += ["dhmc_directions", "dhmc_relaxation", "dhmc_paired_moves", "dhmc_collapsed"]
 
 
 def mixed_model():
@@ -123,7 +123,7 @@ def test_names_are_only_data():
 def test_ctrl_c_ends_an_endless_draw_and_keeps_the_others(through_python):
     def make_endless(trace, draw):
         if draw.draw_idx == 29:
-            step._chain.sweeps = 1e15
+            step._scanner.chain.sweeps = 1e15
             signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)
 
     with pm.Model():

@@ -61,15 +61,15 @@ def test_a_hidden_direction_is_found(source, monkeypatch):
     step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
     for _ in range(850):
         point, _ = step.step(point)
-    assert source in step._warm_up.summary
-    assert step._chain.sweeps > 4
+    assert source in step._scanner.warm_up.summary
+    assert step._scanner.chain.sweeps > 4
 
 
 @pytest.mark.parametrize("given", ["site", "label_pairs", "count", "expression"])
 def test_given_directions_get_a_length_too(given):
     model = slow_models.flat_count(200)
     step, _ = tuned(model, directions=model["z"][:190].sum() if given == "expression" else given)
-    assert (step._chain.sweeps > 4) == (given != "site")  # no single site is slow
+    assert (step._scanner.chain.sweeps > 4) == (given != "site")  # no single site is slow
 
 
 def test_item_positions_are_followed_where_far_swaps_fail():
@@ -78,13 +78,13 @@ def test_item_positions_are_followed_where_far_swaps_fail():
         pm.Potential("only_one_item_is_free", pt.switch(places[2:] > places[1:-1], 0.0, -np.inf))
     step, states = tuned(model, draws=4000)
     assert batch_p_value(np.argmin(states, axis=1), 19.5, batches=100) > ALPHA
-    assert step._chain.arrays.plan.near_share[0] > 0.9
+    assert step._scanner.chain.arrays.plan.near_share[0] > 0.9
 
 
 def test_far_swaps_take_over_where_they_work():
     step, _ = tuned(slow_models.plackett_luce(100))
-    assert 0 < step._chain.arrays.plan.near_share[0] < 0.2
-    assert step._chain.sweeps == 0
+    assert 0 < step._scanner.chain.arrays.plan.near_share[0] < 0.2
+    assert step._scanner.chain.sweeps == 0
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_rivals_are_exchanged():
             "y", X @ pm.Bernoulli("z", 0.05, shape=60), observed=X[:, 3] + rng.normal(size=40)
         )
     step, states = tuned(model, tune=100, draws=2000)
-    assert [3, 47] in step._chain.arrays.plan.rivals.tolist()
+    assert [3, 47] in step._scanner.chain.arrays.plan.rivals.tolist()
     assert np.mean(np.diff(states[:, 3]) != 0) > 0.3
     assert batch_p_value(states[:, 3], 0.5, batches=100) > ALPHA
 
@@ -139,7 +139,7 @@ def test_tuned_trajectories_are_exact():
         ones = pm.Bernoulli("z", 0.5, shape=16).sum()
         pm.Potential("polar", pt.gammaln(ones + 0.2) + pt.gammaln(16 - ones + 0.2))
     step, states = tuned(model, tune=1000, draws=12_000)
-    assert step._chain.sweeps > 0
+    assert step._scanner.chain.sweeps > 0
     counts = Law(np.arange(17)[:, None], stats.betabinom(16, 0.2, 0.2).pmf(np.arange(17)))
     assert long_run_p_value(counts, states.sum(axis=1, keepdims=True)) > ALPHA
     bits = (np.arange(2**16)[:, None] >> np.arange(16)) & 1
@@ -179,6 +179,6 @@ def test_simulation_based_calibration_with_tuning_on(experiment):
             step.set_rng(rng)
         counts = run_chain(step, model, start, draws=90, tune=75)[9::10].sum(axis=1)
         ranks.append(np.sum(counts < truth.sum()) + rng.integers(np.sum(counts == truth.sum()) + 1))
-        trajectories += step._chain.sweeps > 0
+        trajectories += step._scanner.chain.sweeps > 0
     assert trajectories > 30
     assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > ALPHA

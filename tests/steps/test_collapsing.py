@@ -1,0 +1,201 @@
+"""The step with conjugate parents integrated out."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.pytensorf import find_rng_nodes
+from pymc.step_methods.compound import CompoundStep
+from pytensor.graph import graph_replace
+from scipy import special, stats
+
+from pymc_discrete_hmc import DiscreteHMC, Permutation
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.steps import discrete_hmc
+from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
+from tests.collapse.models import FAMILIES
+from tests.exactness import (
+    ALPHA,
+    INTERPRETED,
+    Law,
+    batch_p_value,
+    enumerate_law,
+    logp_function,
+    long_run_p_value,
+    perturbed_point,
+    run_chain,
+)
+from tests.sampling import sample
+
+Y = np.array([-1.0, 0.2, 1.7, 2.2])
+
+
+def mixture(y=Y):
+    with pm.Model() as model:
+        z = pm.Categorical("z", pm.Dirichlet("w", np.array([2.0, 1.0])), shape=len(y))
+        pm.Normal("y", pm.Normal("mu", [0.0, 1.0], 1.5)[z], 1.0, observed=y)
+    return model
+
+
+def mixture_closed_form():
+    """The labels' law, and for each state the means of the first weight and the first centre."""
+    states, logps, means = np.array(list(itertools.product(range(2), repeat=4))), [], []
+    for z in states:
+        evidence = stats.multivariate_normal(z, np.eye(4) + 1.5**2 * (z[:, None] == z)).logpdf(Y)
+        logps.append(special.betaln(6 - z.sum(), 1 + z.sum()) + evidence)
+        means.append([(6 - z.sum()) / 7, Y[z == 0].sum() / (4 - z.sum() + 1.5**-2)])
+    return Law(states, special.softmax(logps)), np.array(means)
+
+
+def assert_mixture_is_exact(step, model, draws, ours):
+    point, rows, logp = perturbed_point(model), [], logp_function(model)
+    for draw in range(200 + draws):
+        if draw == 200:
+            step.stop_tuning()
+        point, found = step.step(point)
+        rows.append([*point["z"], special.expit(2 * point["w_simplex__"][0]), point["mu"][0]])
+    if step is ours:
+        np.testing.assert_allclose(found[0]["dhmc_logp"], logp(point), rtol=1e-6)
+    (law, means), (z, parents) = mixture_closed_form(), np.split(np.array(rows[200:]), [4], axis=1)
+    assert long_run_p_value(law, z, least=1 / 20) > ALPHA
+    # What the labels leave unexplained has mean zero, also when they are held fixed.
+    residuals = parents - means[law.numbers_of(z)]
+    assert batch_p_value(np.hstack([residuals, residuals * z[:, [2]]]), 0.0) > ALPHA
+    return found[0]
+
+
+@pytest.mark.parametrize(
+    ("is_conditional", "has_second_step"),
+    [(False, False), (True, False), (False, True), (True, True)],
+)
+def test_labels_and_parents_match_the_closed_form(is_conditional, has_second_step, monkeypatch):
+    monkeypatch.setattr(discrete_hmc, "_WORTH_A_TRIAL", 0 if is_conditional else np.inf)
+    monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: is_conditional)
+    with mixture() as model:
+        ours = DiscreteHMC(rng=1)
+        assert set(ours.vars) == set(model.value_vars)
+        step = (
+            CompoundStep([ours, pm.NUTS([model["w"], model["mu"]], rng=2)])
+            if has_second_step
+            else ours
+        )
+    found = assert_mixture_is_exact(step, model, 4000, ours)
+    assert found["dhmc_collapsed"] != is_conditional
+
+
+def test_automatic_assignment_adds_nuts_and_stays_exact():
+    y = np.array([0.0, 2.0])
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mu", [0.0, 1.0], 1.0)[Permutation("x", 2)], 1.0, observed=y)
+        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+        trace = pm.sample(800, tune=30, chains=1, compile_kwargs=INTERPRETED, **options)
+    assert trace.sample_stats["dhmc_collapsed"].all() and "energy" in trace.sample_stats
+    swapped = special.expit(-1.0)
+    series = np.column_stack([trace.posterior["x"][0, :, 0], trace.posterior["mu"][0, :, 0]])
+    assert batch_p_value(series, [swapped, swapped], batches=80) > ALPHA
+
+
+def test_the_trace_has_every_variable_and_nuts_has_nothing_to_tune():
+    with mixture():
+        step = DiscreteHMC()
+        trace = sample(step)
+        with pytest.raises(ValueError, match=r"target_accept|nuts"):
+            sample(step, target_accept=0.9)
+    assert "Collapsed, and drawn exactly: 'mu'" in step.explain()
+    assert "energy" not in trace.sample_stats
+    np.testing.assert_allclose(trace.posterior["w"].sum("w_dim_0"), 1)
+    assert trace.posterior["mu"].std("draw").min() > 0
+
+
+def test_collapsing_can_be_declined():
+    with mixture() as model:
+        assert len(DiscreteHMC(collapse=False).vars) == 1
+        step = DiscreteHMC(directions=model["mu"][model["z"]].sum())
+    assert len(step.vars) == 1 and "because the directions use 'mu'" in step.explain()
+
+
+def test_near_misses_are_left_to_nuts_and_sampled_exactly():
+    with pm.Model() as model:
+        z, ordered = pm.Bernoulli("z", 0.4, shape=4), pm.distributions.transforms.ordered
+        parents = [
+            pm.Normal("ordered", [0.0, 1.0], transform=ordered),
+            pm.TruncatedNormal("truncated", [0.0, 1.0], lower=-0.5),
+            pm.Normal("penalised", [0.0, 1.0]),
+            pm.Normal("reused", [0.0, 1.0]),
+            pt.tanh(pm.Normal("linked", [0.0, 1.0])),
+        ]
+        pm.Potential("penalty", -(model["penalised"] ** 4))
+        pm.StudentT("other", 3, mu=model["reused"], observed=[0.0, 0.0])
+        for k, parent in enumerate(parents):
+            pm.Normal(f"y{k}", parent[z], 3.0, observed=Y)
+        step = DiscreteHMC(rng=1)
+    assert [v.name for v in step.vars] == ["z"]
+    assert step.explain().count("is not collapsed") == 5
+    point = perturbed_point(model)
+    law = enumerate_law(model, point, {"z": range(2)})
+    assert long_run_p_value(law, run_chain(step, model, point, draws=8000)) > ALPHA
+
+
+@pytest.mark.parametrize(("separation", "stays_collapsed"), [(0.5, True), (2.5, False)])
+def test_warm_up_takes_the_cheaper_moves_only_where_labels_mix_quickly(separation, stays_collapsed):
+    rng = np.random.default_rng(0)
+    model = mixture(rng.normal(separation * np.where(rng.random(5000) < 0.8, 1, -1)))
+    step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
+    for _ in range(160):
+        point, (found,) = step.step(point)
+    assert len(step._scanners) == 2
+    assert found["dhmc_collapsed"] == stays_collapsed
+    assert (found["dhmc_directions"] > 0) == stays_collapsed
+    step.set_rng(1)
+    assert step.step(point)[1][0]["dhmc_collapsed"], "a new chain starts afresh"
+
+
+def simulator(model, outputs, given):
+    """Draws of `outputs` by NumPy, given the values of some random variables."""
+    inputs = [law.type() for law in given]
+    outputs = graph_replace(outputs, dict(zip(given, inputs, strict=True)), strict=False)
+    seeds, rng = find_rng_nodes(outputs), np.random.default_rng(3)
+    program = Program([*inputs, *seeds], outputs, Facts({}))
+    return lambda *values: program(*values, *rng.spawn(len(seeds)))
+
+
+def features(values):
+    """Bounded functions of each variable, and of its tie with the next."""
+    flat = [np.tanh(np.ravel(x)[:3]) for x in values]
+    ties = [a[0] * b[0] for a, b in itertools.pairwise(flat)]
+    return np.concatenate([*flat, *map(np.square, flat), ties])
+
+
+def test_geweke_for_every_family_with_hyperparameters_under_nuts():
+    """The families share one model, so that NUTS is compiled once."""
+    with pm.Model() as model:
+        for build in FAMILIES:
+            with pm.Model(build.__name__):
+                build()
+        ours = DiscreteHMC(rng=1)
+        hypers = [v for v in model.value_vars if v not in ours.vars]
+        step = CompoundStep([ours, pm.NUTS(hypers, rng=2, max_treedepth=3, early_max_treedepth=3)])
+    assert all("hyper" in v.name for v in hypers) and len(hypers) == len(FAMILIES)
+    natural = Program(model.value_vars, model.replace_rvs_by_values(model.free_RVs), Facts({}))
+    draw_data = simulator(model, model.observed_RVs, model.free_RVs)
+    draw_all = simulator(model, [*model.free_RVs, *model.observed_RVs], [])
+    point, chain = perturbed_point(model), []
+    values = natural(*(point[v.name] for v in model.value_vars))
+    for draw in range(2500):
+        if draw == 100:
+            step.stop_tuning()
+        observed = draw_data(*values)
+        pm.set_data({v.name: y for v, y in zip(model.data_vars, observed, strict=True)}, model)
+        point, _ = step.step(point)
+        values = natural(*(point[v.name] for v in model.value_vars))
+        chain.append(features([*values, *observed]))
+    batches = np.reshape(chain[100:], (30, 80, -1)).mean(axis=1)
+    prior = np.array([features(draw_all()) for _ in range(1000)])
+    p_values = stats.ttest_ind(batches, prior, equal_var=False).pvalue
+    assert p_values.min() * p_values.size > ALPHA
+    # The test has the power to see a shift of a fifth of a standard deviation.
+    shifted = stats.ttest_ind(batches + 0.2 * prior.std(axis=0), prior, equal_var=False).pvalue
+    assert shifted.min() * shifted.size < ALPHA
