@@ -41,6 +41,7 @@ CASES = {
     "flat count, m = 20,000": Case(lambda: models.flat_count(20_000), 0, draws=250),
     "mixture, n = 500": Case(lambda: models.mixture(500, 2, 1.0), 20_000),
     "mixture, n = 4,000, overlapping": Case(lambda: models.mixture(4000, 2, 0.5), 60_000),
+    "the same, written with its parameters": Case(models.ordinary_mixture, 0),
     "mixture, n = 1,000, a label too many": Case(lambda: models.mixture(1000, 3, 1.0), 80_000),
     "mixture, n = 1,000, well apart": Case(lambda: models.mixture(1000, 2, 3.0), 5000),
     "selection, many small effects": Case(lambda: models.selection(60, 0.06), 16_000),
@@ -81,7 +82,9 @@ def gibbs_costs(model: Any, sweeps: int) -> tuple[float, float]:
     )
     problem.load(default_start(model), rng)
     target, sites, thin = problem.target, problem.space.sites, max(sweeps // 20_000, 1)
-    statistic = Program(model.value_vars, model.replace_rvs_by_values([model["statistic"]]))
+    statistic = Program(
+        model.discrete_value_vars, model.replace_rvs_by_values([model["statistic"]])
+    )
     metropolis(target.buffer, sites, sweeps // 20, rng)
     ratios, seconds, series = 0, 0.0, []
     for _ in range(sweeps // thin):

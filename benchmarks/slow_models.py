@@ -1,4 +1,4 @@
-"""Targets with and without a slow direction, written as ordinary models with Potentials.
+"""Targets with and without a slow direction, written as ordinary PyMC models.
 
 Each records the quantity that is judged as the Deterministic `statistic`.
 """
@@ -34,6 +34,19 @@ def mixture(size: int, labels: int, separation: float) -> Any:
     return model
 
 
+def ordinary_mixture() -> Any:
+    """The same posterior as `mixture(4000, 2, 0.5)`, left to the step to collapse."""
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(4000) + 0.5 * np.where(rng.random(4000) < 0.8, 1, -1)
+    with pm.Model() as model:
+        w, mu = pm.Dirichlet("w", np.full(2, 0.5)), pm.Normal("mu", 0, 1, shape=2)
+        z = pm.Categorical("z", w, shape=4000, initval=rng.integers(2, size=4000))
+        pm.Normal("y", mu[z], 1, observed=y)
+        pm.Deterministic("larger_weight", w.max())
+        pm.Deterministic("statistic", pm.math.maximum(z.sum(), 4000 - z.sum()))
+    return model
+
+
 def ising(side: int, coupling: float) -> Any:
     """On a torus. Judged by the magnetisation."""
     with pm.Model() as model:
@@ -45,19 +58,14 @@ def ising(side: int, coupling: float) -> Any:
 
 
 def selection(active: int, slab_sd: float, rows: int = 100, columns: int = 200) -> Any:
-    """A regression with coefficients and inclusion rate integrated out. Judged by its size."""
+    """A regression whose coefficients and inclusion rate the step collapses. Judged by its size."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((rows, columns))
     y = X[:, :active] @ rng.normal(0, slab_sd, active) + rng.standard_normal(rows)
     with pm.Model() as model:
-        z = pm.Bernoulli("z", 0.5, shape=columns, initval=np.zeros(columns, int))
-        size = pm.Deterministic("statistic", z.sum())
-        pm.Potential("rate", pt.gammaln(size + 1) + pt.gammaln(columns - size + 1))
-        chosen = slab_sd * pt.as_tensor(X)[:, z.nonzero()[0]]
-        chosen = pt.concatenate([np.zeros((rows, 1)), chosen], axis=1)  # so that it is never empty
-        factor = pt.linalg.cholesky(chosen.T @ chosen + pt.eye(chosen.shape[1]))
-        fit = pt.linalg.solve_triangular(factor, chosen.T @ y, lower=True)
-        pm.Potential("evidence", 0.5 * fit @ fit - pt.log(pt.diag(factor)).sum())
+        z = pm.Bernoulli("z", pm.Beta("rate", 1, 1), shape=columns, initval=np.zeros(columns, int))
+        pm.Normal("y", X @ (z * pm.Normal("beta", 0, slab_sd, shape=columns)), 1, observed=y)
+        pm.Deterministic("statistic", z.sum())
     return model
 
 
