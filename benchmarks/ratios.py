@@ -56,11 +56,11 @@ def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callab
     rng = np.random.default_rng(0)
     problem = DiscreteHMC(model=model, collapse=False)._problem
     problem.load(point, rng)
-    buffer, space = problem.target.buffer, problem.space
+    target, space = problem.target, problem.space
     sites = rng.integers(space.sites.lower.size, size=count)
     floors = np.where(rng.random(count) < 0.25, -np.inf, np.inf)
     if name in EXCHANGED:
-        return {"ours": lambda: walk_exchanges(buffer, sites, floors)}
+        return {"ours": lambda: walk_exchanges(target.buffer, sites, floors)}
     parts = []
     for member in space.members:
         lower, is_own = int(np.min(member.support.lower)), np.isin(sites, np.r_[member.span])
@@ -68,7 +68,7 @@ def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callab
         width = int(min(np.max(member.support.upper), 2 * top)) - lower + 1
         steps = rng.integers(1, width, is_own.sum())
         parts.append((sites[is_own], steps, floors[is_own], lower + width - 1, width))
-    walks = {"ours": lambda: sum(walk(buffer, *part) for part in parts)}
+    walks = {"ours": lambda: sum(walk(target.buffer, *part) for part in parts)}
     if name in WALKS:
         by_hand, state = WALKS[name](model, point), problem.target.state.copy()
         walks["by hand"] = lambda: by_hand(state, *parts[0][:3])
@@ -79,12 +79,12 @@ def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callab
 def measure(name: str) -> float:
     model = zoo.ZOO[name]("large")
     point, count = perturbed_start(model), 100 if name.startswith("g_prior") else 20_000
+    if name.startswith("g_prior"):  # its cost grows with the model, whose size a walk keeps at half
+        point["gamma"] = np.arange(point["gamma"].size) % 2
     logp = pm.compile(model.value_vars, model.logp(), on_unused_input="ignore")
     logp.trust_input = True
     walks = walks_for(name, model, point, count)
     values = [point[v.name] for v in model.value_vars]
-    if name == "g_prior_subset":  # its cost grows with the model, and the walk includes about half
-        values = [np.arange(values[0].size) % 2]
     seconds = best_seconds({"full": lambda: logp(*values), **walks})
     full, ours = 1e9 * seconds["full"], 1e9 * seconds["ours"] / count
     hand = 1e9 * seconds.get("by hand", 0) / count

@@ -81,6 +81,7 @@ class Target:
 
     @property
     def buffer(self) -> Ints:
+        """Kernels may use it only while this target lives, since it has addresses of callbacks."""
         return self._linked.buffer
 
     @property
