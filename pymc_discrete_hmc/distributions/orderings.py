@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
@@ -13,12 +14,39 @@ from pytensor.graph import Constant, Variable
 from pytensor.tensor.random.basic import gumbel
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_discrete_hmc.distributions.partial import completed, with_forced_places
+from pymc_discrete_hmc.distributions.ranks import as_rows, fault_in
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.spaces.support import Support, support_for
 
 # Centred on their midrange, scores this far apart still have weights that a double can hold.
 _WIDEST_SCORES = 1300.0
+
+_PARAMETERS = ("n", "scores", "center", "alpha", "distance")
+
+
+def read_along(table: Variable, index: Variable) -> Variable:
+    """`table[..., index]` row by row, with the leading axes broadcast."""
+    ndim = max(table.ndim, index.ndim)
+    return pt.take_along_axis(pt.atleast_Nd(table, n=ndim), pt.atleast_Nd(index, n=ndim), -1)
+
+
+def _plackett_luce(items: Variable, scores: Variable) -> Variable:
+    scores = scores.astype("float64")
+    highest, lowest = scores.max(axis=-1, keepdims=True), scores.min(axis=-1, keepdims=True)
+    centred = scores - disconnected_grad((highest + lowest) / 2)
+    remaining = pt.cumsum(pt.exp(read_along(centred, items))[..., ::-1], axis=-1)
+    return centred.sum(axis=-1) - pt.log(remaining).sum(axis=-1)
+
+
+def _checked(logp: Variable, scores: Variable) -> Variable:
+    scores = scores.astype("float64")
+    return check_parameters(
+        logp,
+        scores.max(axis=-1) - scores.min(axis=-1) <= _WIDEST_SCORES,
+        msg=f"scores are finite and within {_WIDEST_SCORES:.0f} of one another",
+    )
 
 
 class OrderingRV(SymbolicRandomVariable):
@@ -38,6 +66,11 @@ class OrderingRV(SymbolicRandomVariable):
         ordering = pt.specify_shape(pt.argsort(-noisy, axis=-1), noisy.type.shape)
         return cls(inputs=[rng, size, scores], outputs=[next_rng, ordering])(rng, size, scores)
 
+    def log_density(self, ordering: Variable, ranks: Variable, *parameters: Variable) -> Variable:
+        """For a value that is known to be an ordering, and whose ranks are at hand."""
+        (scores,) = parameters
+        return _checked(_plackett_luce(ordering, scores), scores)
+
 
 class PermutationRV(OrderingRV):
     name = "permutation"
@@ -51,39 +84,65 @@ class PlackettLuceRV(OrderingRV):
 
 @support_for(OrderingRV)
 def _orderings(op: Any, variable: Variable, facts: Facts) -> Support:
-    return Support(PERMUTATION, 0, facts.shape(variable.owner.inputs[-1])[-1] - 1)
+    return Support(PERMUTATION, 0, facts.shape(variable.owner.inputs[2])[-1] - 1)
 
 
-def _is_ordering(value: Variable, scores: Variable) -> Variable:
-    return pt.all(pt.eq(pt.sort(value, axis=-1), pt.arange(scores.shape[-1])), axis=-1)
+def is_ordering(value: Variable, n: Any) -> Variable:
+    return pt.all(pt.eq(pt.sort(value, axis=-1), pt.arange(n)), axis=-1)
 
 
-def _check_observed(name: str, law: Variable, observed: Any) -> None:
+def check_orderings(what: str, rows: np.ndarray, count: int) -> None:
     """Say what is wrong with data, which would otherwise only have probability zero."""
-    facts = Facts({})
-    if isinstance(observed, Variable):
-        observed = facts.get(observed)
-    count = facts.partial_shape(law)[-1]
-    if observed is None or count is None:
-        return
-    rows = np.ma.masked_invalid(np.ma.asarray(observed, dtype=float))
     if rows.ndim == 0 or rows.shape[-1] != count:
-        raise ValueError(f"{name!r} orders {count} items, but its data have shape {rows.shape}.")
-    complete = np.sort(rows.data[~np.ma.getmaskarray(rows).any(axis=-1)], axis=-1)
-    if np.any(complete != np.arange(count)):
-        cure = " Subtract 1." if np.all(complete == np.arange(1, count + 1)) else ""
+        is_short = rows.ndim > 0 and rows.shape[-1] < count
+        cure = " Pad top-k lists with NaN." if is_short else ""
         raise ValueError(
-            f"Each row of the data for {name!r} must list the items 0 to {count - 1}, each once, "
-            f"from first place to last.{cure}"
+            f"{what} orders {count} items, but its data have shape {rows.shape}.{cure}"
+        )
+    if fault := fault_in(rows, entry="an item", from_one="Subtract 1."):
+        raise ValueError(
+            f"Each row of the data for {what} must list the items 0 to {count - 1}, each once, "
+            f"from first place to last. {fault} If the rows give each item's rank, convert them "
+            "with `to_orderings`."
         )
 
 
 class _Ordering(Discrete):
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
-        if kwargs.get("observed") is not None:
-            named = {key: kwargs[key] for key in ("n", "scores") if key in kwargs}
-            _check_observed(name, cls.dist(*args, **named), kwargs["observed"])
+        if (observed := kwargs.get("observed")) is None:
+            return super().__new__(cls, name, *args, **kwargs)
+        named = {key: value for key, value in kwargs.items() if key in _PARAMETERS}
+        law, facts = cls.dist(*args, **named), Facts({})
+        values = facts.get(observed) if isinstance(observed, Variable) else observed
+        if values is not None and (count := facts.partial_shape(law)[-1]) is not None:
+            rows = as_rows(values)
+            check_orderings(repr(name), rows, count)
+            if np.isnan(rows).any():
+                rows = with_forced_places(rows)
+                if np.isnan(rows).any():
+                    return cls._partly_observed(name, law, rows, kwargs)
+                kwargs["observed"] = rows.astype(np.int64)
         return super().__new__(cls, name, *args, **kwargs)
+
+    @classmethod
+    def _partly_observed(cls, name: str, law: Variable, rows: np.ndarray, options: dict) -> Any:
+        """PyMC's own imputation moves one entry at a time, which no ordering survives."""
+        if options.get("total_size") is not None:
+            raise ValueError(f"{name!r} has unknown places, so it cannot take `total_size`.")
+        shape = [length or 1 for length in Facts({}).partial_shape(law)]
+        pairs = zip(shape[::-1], rows.shape[::-1], strict=False)
+        if len(shape) > rows.ndim or any(length not in (1, given) for length, given in pairs):
+            raise ValueError(
+                f"The parameters of {name!r} give orderings of shape {tuple(shape)}, but its data "
+                f"have shape {rows.shape}."
+            )
+        whole = completed(
+            rows, lambda count, m: Permutation(f"{name}_unplaced_{m}", m, shape=(count, m))
+        )
+        logp = law.owner.op.log_density(whole.orderings, whole.ranks, *law.owner.inputs[2:])
+        # The latent orders' uniform prior divides the likelihood by the number of completions.
+        pm.Potential(f"{name}_observed", logp.sum() + whole.log_count)
+        return pm.Deterministic(name, whole.orderings, dims=options.get("dims"))
 
 
 class Permutation(_Ordering):
@@ -114,7 +173,7 @@ class Permutation(_Ordering):
 
     def logp(value: Any, scores: Variable) -> Variable:
         log_count = pt.gammaln(scores.shape[-1].astype("float64") + 1)
-        return pt.switch(_is_ordering(value, scores), -log_count, -np.inf)
+        return pt.switch(is_ordering(value, scores.shape[-1]), -log_count, -np.inf)
 
 
 class PlackettLuce(_Ordering):
@@ -122,6 +181,7 @@ class PlackettLuce(_Ordering):
 
     A value `x` lists the items from first place to last, counting from 0. The place of each item
     is `pt.argsort(x)`. Leading axes of `scores`, `shape` or `dims` give independent orderings.
+    In observed data, NaN marks a place whose item is not known.
 
     Parameters
     ----------
@@ -144,18 +204,6 @@ class PlackettLuce(_Ordering):
         return pt.broadcast_to(pt.argsort(-scores, axis=-1, kind="mergesort"), rv.shape)
 
     def logp(value: Any, scores: Variable) -> Variable:
-        scores = scores.astype("float64")
-        highest, lowest = scores.max(axis=-1, keepdims=True), scores.min(axis=-1, keepdims=True)
-        centred = scores - disconnected_grad((highest + lowest) / 2)
         items = pt.clip(value, 0, scores.shape[-1] - 1).astype("int64")
-        ndim = max(items.ndim, centred.ndim)
-        chosen = pt.take_along_axis(
-            pt.atleast_Nd(centred, n=ndim), pt.atleast_Nd(items, n=ndim), -1
-        )
-        remaining = pt.cumsum(pt.exp(chosen)[..., ::-1], axis=-1)
-        logp = centred.sum(axis=-1) - pt.log(remaining).sum(axis=-1)
-        return check_parameters(
-            pt.switch(_is_ordering(value, scores), logp, -np.inf),
-            highest - lowest <= _WIDEST_SCORES,
-            msg=f"scores are finite and within {_WIDEST_SCORES:.0f} of one another",
-        )
+        logp = _plackett_luce(items, scores)
+        return _checked(pt.switch(is_ordering(value, scores.shape[-1]), logp, -np.inf), scores)
