@@ -1,0 +1,135 @@
+"""Mixtures: what the draws of the labels say about the clusters.
+
+In each function, `idata` is the result of `pm.sample` and `var_name` names the labels.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.summaries.diagnostics import diagnose
+from pymc_discrete_hmc.summaries.traces import (
+    as_matrix,
+    blocks,
+    frequencies,
+    labels_of,
+    one_draw,
+    posterior_of,
+    site_index,
+    text_of,
+    unused_dim,
+    value_counts,
+)
+
+MAX_PAIRED_SITES = 10_000
+_MOST_CELLS = 250_000_000
+
+
+def compact_labels(matrix: np.ndarray) -> np.ndarray:
+    """The same partitions, with each row's labels numbered from 0 without gaps."""
+    compact = np.empty(matrix.shape, np.int32)
+    for row, labels in zip(compact, matrix, strict=True):
+        row[:] = np.unique(labels, return_inverse=True)[1]
+    return compact
+
+
+def membership_probabilities(
+    idata: Any, var_name: str, *, component_dim: str | None = None
+) -> xr.DataArray:
+    """The probability of each label at each site. If labels can switch, `relabel` the trace first.
+
+    The result has the variable's dimensions and one for the labels. That is `component_dim`, a
+    dimension of the posterior with its coordinates. By default it is `component`, from 0 to the
+    largest label drawn.
+    """
+    labels, posterior = labels_of(idata, var_name), posterior_of(idata)
+    like, count = one_draw(labels), int(labels.max()) + 1
+    dim, names = unused_dim("component", labels), np.arange(min(count, _MOST_CELLS))
+    if component_dim is not None:
+        if component_dim in labels.dims or posterior.sizes.get(component_dim, 0) < count:
+            raise ValueError(
+                f"`component_dim` must be a dimension with room for the {count} labels of "
+                f"{var_name!r}; got {component_dim!r}. The posterior has {dict(posterior.sizes)}."
+            )
+        dim, names = component_dim, posterior[component_dim].values
+    if like.size * max(count, len(names)) > _MOST_CELLS:
+        raise LimitError(
+            f"{var_name!r} has {like.size:,} sites and {count:,} labels, and a table holds at most "
+            f"{_MOST_CELLS:,} cells. Select some sites first, with `idata.posterior.isel`."
+        )
+    matrix = as_matrix(labels)
+    shares = value_counts(matrix.T, len(names)).reshape(*like.shape, -1) / len(matrix)
+    return xr.DataArray(shares, {**like.coords, dim: names}, (*like.dims, dim), "probability")
+
+
+def coclustering(idata: Any, var_name: str) -> xr.DataArray:
+    """For each pair of sites, the probability that they have the same label.
+
+    Label switching does not affect it. Time and memory are quadratic in the number of sites, which
+    may be at most 10,000. The second dimension is named after the first, with ``_other`` added.
+    """
+    labels = labels_of(idata, var_name)
+    if (n := one_draw(labels).size) > MAX_PAIRED_SITES:
+        raise LimitError(
+            f"Co-clustering is quadratic in the number of sites. {var_name!r} has {n:,}, and the "
+            f"limit is {MAX_PAIRED_SITES:,}. Select some with `idata.posterior.isel`, or use "
+            "`point_partition`, which is linear."
+        )
+    matrix, together = compact_labels(as_matrix(labels)), np.zeros((n, n))
+    for rows in blocks(len(matrix), n):
+        for label in range(matrix[rows].max() + 1):
+            members = (matrix[rows] == label).astype(np.float32)  # exact, for so few rows
+            together += members.T @ members
+    together /= len(matrix)
+    index = site_index(labels)
+    dim = str(index.name or "site")
+    names = index.map(text_of).to_numpy(str) if index.nlevels > 1 else index.to_numpy()
+    return xr.DataArray(together, [(dim, names), (f"{dim}_other", names)], name="probability")
+
+
+def cluster_count_probabilities(idata: Any, var_name: str) -> xr.DataArray:
+    """The posterior law of the number of occupied clusters, over the dimension `clusters`."""
+    matrix = compact_labels(as_matrix(labels_of(idata, var_name)))
+    return frequencies(matrix.max(axis=1) + 1, "clusters")
+
+
+def _pairs(sizes: np.ndarray) -> np.ndarray:
+    return (sizes * (sizes - 1) // 2).sum(axis=-1)
+
+
+def _disagreement(matrix: np.ndarray, pairs: np.ndarray, reference: int) -> np.ndarray:
+    """How many pairs of sites are together in only one of each draw and the reference draw."""
+    count, shared = matrix.max() + 1, np.zeros(len(matrix), np.int64)
+    for label in np.unique(matrix[reference]):
+        shared += _pairs(value_counts(matrix[:, matrix[reference] == label], count))
+    return pairs + pairs[reference] - 2 * shared
+
+
+def mixture_diagnostics(idata: Any, var_name: str) -> pd.DataFrame:
+    """R-hat and effective sample size of quantities that label switching leaves alone.
+
+    The rows are the number of occupied `clusters`, the `largest_share` of sites in one cluster, the
+    `entropy` of the shares, and `disagreement`: the share of pairs of sites on which a draw differs
+    from the last draw. That one finds chains whose clusters have the same sizes but other members.
+    The columns are `mean`, `sd`, and the diagnostics of `discrete_summary`.
+    """
+    labels = labels_of(idata, var_name)
+    matrix = compact_labels(as_matrix(labels))
+    # Sorted, so that rounding cannot tell equal partitions apart.
+    sizes, n = np.sort(value_counts(matrix, matrix.max() + 1), axis=1), matrix.shape[1]
+    quantities = {
+        "clusters": matrix.max(axis=1) + 1,
+        "largest_share": sizes[:, -1] / n,
+        "entropy": special.entr(sizes / n).sum(axis=1),
+        "disagreement": _disagreement(matrix, _pairs(sizes), -1) / max(n * (n - 1) // 2, 1),
+    }
+    chains, shape = labels["chain"].values, labels.shape[:2]
+    rows = [
+        {"mean": series.mean(), "sd": series.std(), **diagnose(series.reshape(shape), chains)}
+        for series in quantities.values()
+    ]
+    return pd.DataFrame(rows, pd.Index(list(quantities)))

@@ -1,0 +1,30 @@
+"""Traces made from arrays, of whichever kind the installed ArviZ uses."""
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+
+def dataset(variables, coords):
+    """A variable is an array, or its own dimensions and an array."""
+    arrays = {}
+    for name, given in variables.items():
+        dims, values = given if isinstance(given, tuple) else (None, given)
+        dims = dims or [f"{name}_dim_{k}" for k in range(np.ndim(values) - 2)]
+        arrays[name] = (("chain", "draw", *dims), np.asarray(values))
+    data = xr.Dataset(arrays)
+    return data.assign_coords({d: coords.get(d, np.arange(n)) for d, n in data.sizes.items()})
+
+
+def trace(coords=None, sample_stats=None, **posterior):
+    given = {"posterior": posterior, "sample_stats": sample_stats}
+    groups = {name: dataset(group, coords or {}) for name, group in given.items() if group}
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def repeated(rows, counts, chains=2):
+    """Draws in which each row has exactly its count, in a shuffled order."""
+    draws = np.random.default_rng(0).permutation(np.repeat(rows, counts, axis=0))
+    return draws.reshape(chains, -1, *draws.shape[1:])
