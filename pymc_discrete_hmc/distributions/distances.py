@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import special
 
+from pymc_discrete_hmc.distributions.cycles import cycle_starts
 from pymc_discrete_hmc.distributions.orderings import read_along
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -144,11 +145,8 @@ def _draw_kendall(theta: np.ndarray, n: int, rng: np.random.Generator) -> np.nda
 
 
 def _cayley(ordering: Variable, ranks: Variable, central: Variable, n: int) -> Variable:
-    """`n` less the number of cycles. Strides that double find the least member of each cycle."""
-    ahead = least = read_along(central, ordering)
-    for _ in range((n - 1).bit_length()):
-        least, ahead = pt.minimum(least, read_along(least, ahead)), read_along(ahead, ahead)
-    return pt.neq(least, np.arange(n)).sum(axis=-1)
+    """The fewest swaps are `n` less the number of cycles."""
+    return (~cycle_starts(read_along(central, ordering), n)).sum(axis=-1)
 
 
 def _cayley_constant(theta: Variable, n: int) -> Variable:
