@@ -1,6 +1,7 @@
 """Summaries of variable selection that also need the values of the predictors."""
 
-from collections.abc import Callable
+import heapq
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -122,7 +123,38 @@ def _grow_set(
             return None
         members.append(int(candidates[gains.argmax()]))
         is_covered |= is_in[members[-1]]
-    return members
+    is_needed = len(members) == 1 or is_in[members[1:]].any(axis=0).mean() < prob
+    return members if is_needed else None
+
+
+def _purity(members: list[int], units: np.ndarray) -> float:
+    return np.abs(units[:, members].T @ units[:, members]).min() if members[1:] else 1.0
+
+
+def _disjoint_sets(
+    is_in: np.ndarray, units: np.ndarray, prob: float, least: float
+) -> Iterator[list[int]]:
+    """The most correlated sets choose first, or a loose one could take a member of a close pair."""
+    shares = is_in.mean(axis=1)
+    free = shares > 0
+    # The first member breaks ties, so no two entries ever compare their lists.
+    queue: list[tuple[float, float, int, list[int]]] = []
+
+    def offer(first: int) -> None:
+        if free[first] and (members := _grow_set(first, is_in, units, free, prob, least)):
+            heapq.heappush(
+                queue, (-round(_purity(members, units), 9), -shares[first], first, members)
+            )
+
+    for first in range(len(shares)):
+        offer(first)
+    while queue:
+        *_, first, members = heapq.heappop(queue)
+        if free[members].all():
+            free[members] = False
+            yield members
+        else:
+            offer(first)
 
 
 def credible_sets(
@@ -131,8 +163,8 @@ def credible_sets(
     """Sets of correlated predictors, of which at least one is included with probability `prob`.
 
     Two copies of a strong predictor each have an inclusion probability near one half, but their set
-    has one near 1. The sets do not overlap. Each is grown greedily from its most probable member,
-    so it is small, but not always the smallest.
+    has one near 1. The sets do not overlap, and the most correlated come first. Each is grown
+    greedily, so it is small, but not always the smallest.
 
     Parameters
     ----------
@@ -155,13 +187,9 @@ def credible_sets(
     include = indicators_of(idata, var_name)
     units, names = _unit_columns(_design(X, include).to_numpy(float)), site_index(include)
     is_in = np.ascontiguousarray(as_matrix(include).T, bool)
-    shares, rows = is_in.mean(axis=1), []
-    free = shares > 0
-    for first in np.argsort(-shares, kind="stable"):
-        if free[first] and (members := _grow_set(first, is_in, units, free, prob, min_correlation)):
-            free[members] = False
-            weakest = np.abs(units[:, members].T @ units[:, members]).min() if members[1:] else 1.0
-            coverage = is_in[members].any(axis=0).mean()
-            rows.append((tuple(names[members].tolist()), coverage, weakest))
+    rows = [
+        (tuple(names[members].tolist()), is_in[members].any(axis=0).mean(), _purity(members, units))
+        for members in _disjoint_sets(is_in, units, prob, min_correlation)
+    ]
     index = pd.RangeIndex(1, len(rows) + 1, name="set")
     return pd.DataFrame(rows, index, ["predictors", "probability", "min_correlation"])

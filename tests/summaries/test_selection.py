@@ -40,7 +40,7 @@ def test_coefficients_ignore_the_slab_of_an_excluded_predictor():
 
 def test_the_error_is_that_of_a_two_state_chain():
     # Flipping with probability 0.1 gives an autocorrelation time of 9. The mean of 20 estimates
-    # has a standard error near 0.7%, so 5% is passed with probability far under 1e-4.
+    # has a standard error near 0.7%, so 5% is exceeded with probability far under 1e-4.
     flips = np.random.default_rng(0).random((4, 5000, 20)) < 0.1
     table = dhmc.inclusion_summary(trace(z=flips.cumsum(axis=1) % 2), "z")
     assert table["mcse"].mean() == pytest.approx(0.5 * np.sqrt(9 / 20_000), rel=0.05)
@@ -93,3 +93,10 @@ def test_credible_sets_join_only_correlated_predictors():
     assert_allclose(sets["probability"], 0.98)
     assert_allclose(sets["min_correlation"], [1, -np.corrcoef(X.T)[0, 1]])
     assert dhmc.credible_sets(IDATA, "include", X, prob=0.99).empty
+
+
+def test_a_loose_set_does_not_split_a_close_pair():
+    X = np.random.default_rng(0).normal(size=(200, 3))
+    X = X[:, [0]] + X * [0, 0.05, 1]
+    z = repeated([[1, 0, 1], [0, 1, 1], [1, 0, 0]], [50, 40, 10])
+    assert dhmc.credible_sets(trace(z=z), "z", X)["predictors"].tolist() == [(0, 1)]
