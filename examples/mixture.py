@@ -9,13 +9,11 @@ Run with `--quick` for fewer draws.
 
 import sys
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import stats
 
-from pymc_discrete_hmc import DiscreteHMC
+import pymc_discrete_hmc as dhmc
 
 try:
     import matplotlib.pyplot as plt
@@ -31,46 +29,44 @@ def load():
 
 def main(quick=False):
     velocity = load()
-    with pm.Model(coords={"galaxy": range(len(velocity)), "cluster": ["slow", "middle", "fast"]}):
-        weight = pm.Dirichlet("weight", np.ones(3), dims="cluster")
-        mean = pm.Normal("mean", [10, 20, 30], 3, dims="cluster")
+    with pm.Model(coords={"galaxy": range(len(velocity)), "component": range(3)}):
+        weight = pm.Dirichlet("weight", np.ones(3), dims="component")
+        mean = pm.Normal("mean", 20, 10, dims="component")
         sigma = pm.HalfNormal("sigma", 3)
         label = pm.Categorical("label", weight, dims="galaxy")
         pm.Normal("velocity", mean[label], sigma, observed=velocity, dims="galaxy")
 
-        step = DiscreteHMC([label])
+        step = dhmc.DiscreteHMC([label])
         print(step.explain())
         idata = pm.sample(
-            draws=300 if quick else 2000,
+            draws=300 if quick else 1500,
             tune=300 if quick else 1000,
-            chains=2,
+            chains=2 if quick else 4,
             cores=1,
             step=step,
-            initvals={"label": np.digitize(velocity, [15, 25])},
             random_seed=1,
             progressbar=not quick,
-            # PyMC's R-hat is undefined for a label that never changes.
+            # PyMC's R-hat means nothing while the labels can switch.
             compute_convergence_checks=False,
         )
 
-    posterior = idata.posterior
-    table = pd.DataFrame(
-        {name: posterior[name].mean(("chain", "draw")).to_series() for name in ("weight", "mean")}
-    )
-    table["galaxies"] = [(posterior["label"] == k).sum("galaxy").mean().item() for k in range(3)]
-    print("\nPosterior means, with velocities in 1000 km/s:")
-    print(table.round(2))
-    r_hat = az.rhat(idata, var_names=["mean"])["mean"]
-    print(f"Largest R-hat of the means: {float(r_hat.max()):.2f}")
+    print("\nQuantities that label switching leaves alone:")
+    print(dhmc.mixture_diagnostics(idata, "label").drop(columns="note").round(2))
+    clusters = dhmc.point_partition(idata, "label").to_series()
+    print("\nThe clusters of the best single partition, with velocities in 1000 km/s:")
+    print(pd.Series(velocity).groupby(clusters).agg(["count", "min", "max"]).round(1))
+    posterior = dhmc.relabel(idata, "label", component_dims="component").posterior
+    medians = {name: posterior[name].median(("chain", "draw")) for name in ("weight", "mean")}
+    print("\nThe components after relabelling, as posterior medians:")
+    print(pd.DataFrame(medians).sort_values("mean").round(2).to_string(index=False))
 
-    grid = np.linspace(5, 38, 200)
-    sigmas = posterior["sigma"].values[..., None]
-    curves = stats.norm.pdf(grid[:, None, None, None], posterior["mean"], sigmas)
-    _, ax = plt.subplots()
-    ax.hist(velocity, bins=30, density=True, color="0.8")
-    ax.plot(grid, (curves * posterior["weight"].values).sum(-1).mean((1, 2)))
-    ax.set(xlabel="velocity (1000 km/s)", ylabel="density", title="Velocities of 82 galaxies")
-    plt.savefig("mixture.png", dpi=150, bbox_inches="tight")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+    normal = {"loc": "mean", "scale": "sigma"}
+    dhmc.plot_mixture_density(idata, velocity, weights="weight", parameters=normal, ax=left)
+    left.set_xlabel("velocity (1000 km/s)")
+    dhmc.plot_coclustering(idata, "label", ax=right)
+    figure.suptitle("Velocities of 82 galaxies")
+    plt.savefig("mixture.png", dpi=150)
     print("Saved mixture.png")
     return idata
 

@@ -10,13 +10,11 @@ Run with `--quick` for fewer draws.
 
 import sys
 
-import arviz as az
-import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_discrete_hmc import DiscreteHMC, Permutation
+import pymc_discrete_hmc as dhmc
 
 try:
     import matplotlib.pyplot as plt
@@ -36,7 +34,7 @@ def load():
 def main(quick=False):
     teams, home, away, goal_difference = load()
     with pm.Model(coords={"place": range(len(teams))}):
-        order = Permutation("order", len(teams), dims="place")  # order[place] = team
+        order = dhmc.Permutation("order", len(teams), dims="place")  # order[place] = team
         rank = pt.argsort(order)  # rank[team] = place
         home_advantage = pm.Normal("home_advantage", 0, 1)
         goals_per_place = pm.HalfNormal("goals_per_place", 0.2)
@@ -44,7 +42,7 @@ def main(quick=False):
         expected = home_advantage + goals_per_place * (rank[away] - rank[home])
         pm.Normal("goal_difference", expected, sigma, observed=goal_difference)
 
-        step = DiscreteHMC([order])
+        step = dhmc.DiscreteHMC([order])
         print(step.explain())
         idata = pm.sample(
             draws=300 if quick else 1500,
@@ -56,21 +54,14 @@ def main(quick=False):
             progressbar=not quick,
         )
 
-    ranks = np.argsort(idata.posterior["order"].values, axis=-1).reshape(-1, len(teams)) + 1
-    lower, upper = np.quantile(ranks, [0.05, 0.95], axis=0, method="inverted_cdf")
-    columns = {"mean rank": ranks.mean(0), "5%": lower, "95%": upper}
-    table = pd.DataFrame({**columns, "P(best)": (ranks == 1).mean(0)}, teams)
-    table = table.sort_values("mean rank")
-    print("\nThe teams' ranks, where 1 is the strongest:")
+    table = dhmc.rank_summary(idata, "order", items=teams, prob=0.9)
+    table["top 3"] = dhmc.top_k_probabilities(idata, "order", 3, items=teams).to_series()
+    print("\nThe teams' ranks, with 90% intervals and the probability of being in the top 3:")
     print(table.round(2))
-    print(f"Largest R-hat of the order: {float(az.rhat(idata)['order'].max()):.2f}")
+    print(f"\nLargest R-hat: {dhmc.discrete_summary(idata)['r_hat'].max():.2f}")
 
-    _, ax = plt.subplots()
-    ax.hlines(table.index, table["5%"], table["95%"])
-    ax.plot(table["mean rank"], table.index, "o")
-    ax.invert_yaxis()
-    ax.set(xlabel="rank: mean and 90% interval", xticks=range(1, 19), title="Bundesliga 2008/09")
-    plt.savefig("ranking.png", dpi=150, bbox_inches="tight")
+    dhmc.plot_ranks(idata, "order", items=teams).set_title("Bundesliga 2008/09")
+    plt.savefig("ranking.png", dpi=150)
     print("Saved ranking.png")
     return idata
 

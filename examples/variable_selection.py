@@ -8,11 +8,10 @@ Run with `--quick` for fewer draws.
 
 import sys
 
-import arviz as az
 import numpy as np
 import pymc as pm
 
-from pymc_discrete_hmc import DiscreteHMC
+import pymc_discrete_hmc as dhmc
 
 try:
     import matplotlib.pyplot as plt
@@ -37,7 +36,7 @@ def main(quick=False):
         sigma = pm.HalfNormal("sigma", 1)
         pm.Normal("y", X.to_numpy() @ (include * beta), sigma, observed=y)
 
-        step = DiscreteHMC([include])
+        step = dhmc.DiscreteHMC([include])
         print(step.explain())
         idata = pm.sample(
             draws=500 if quick else 2500,
@@ -51,18 +50,19 @@ def main(quick=False):
             compute_convergence_checks=False,
         )
 
-    include, effect = idata.posterior["include"], idata.posterior["beta"]
-    table = include.mean(("chain", "draw")).to_series().to_frame("inclusion")
-    table["coefficient"] = (include * effect).mean(("chain", "draw"))
-    table = table.sort_values("inclusion", ascending=False)
-    print("\nInclusion probabilities, and standardised coefficients averaged over models:")
-    print(table.round(2))
-    r_hat = az.rhat(idata, var_names=["beta"])["beta"]
-    print(f"Largest R-hat of the coefficients: {float(r_hat.max()):.2f}")
+    table = dhmc.inclusion_summary(idata, "include", coefficients="beta")
+    table = table[["probability", "mcse", "mean", "mean_if_included"]]
+    print("\nInclusion probabilities, and standardised coefficients:")
+    print(table.sort_values("probability", ascending=False).round(2))
+    print("\nSets of correlated predictors, of which at least one is needed:")
+    print(dhmc.credible_sets(idata, "include", X).round(2))
+    print(f"\nLargest R-hat: {dhmc.discrete_summary(idata)['r_hat'].max():.2f}")
 
-    ax = table["inclusion"][::-1].plot.barh(xlim=(0, 1), xlabel="inclusion probability")
-    ax.set_title("Predictors of crime rates in 47 US states")
-    plt.savefig("variable_selection.png", dpi=150, bbox_inches="tight")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
+    dhmc.plot_inclusion(idata, "include", ax=left)
+    dhmc.plot_models(idata, "include", ax=right)
+    figure.suptitle("Predictors of crime rates in 47 US states")
+    plt.savefig("variable_selection.png", dpi=150)
     print("Saved variable_selection.png")
     return idata
 

@@ -44,7 +44,8 @@ def test_mixture_separates_the_seven_slow_galaxies(run):
     labels = posterior["label"].values
     is_with_slowest = (labels == labels[..., [np.argmin(velocity)]]).mean((0, 1))
     np.testing.assert_array_equal(is_with_slowest > 0.5, velocity < 12)
-    assert abs(posterior["mean"].min("cluster").mean() - velocity[velocity < 12].mean()) < 0.5
+    own_mean = posterior["mean"].isel(component=posterior["label"][..., np.argmin(velocity)])
+    assert abs(own_mean.mean() - velocity[velocity < 12].mean()) < 0.5
 
 
 def test_ranking_follows_the_goal_differences(run):
