@@ -99,7 +99,7 @@ def test_the_constant_and_its_gradient_hold_for_many_items(distance):
     function = pm.compile([alpha, x], [logp, pt.grad(logp.mean(), alpha)], **INTERPRETED)
     assert function(0.0, [np.arange(n)])[0][0] == pytest.approx(-math.lgamma(n + 1))
     # The score has mean zero under the law, which ties the draws to the constant. Five standard
-    # errors are passed with probability under 1e-5.
+    # errors are exceeded with probability under 1e-5.
     value = {"footrule": 40.0, "kendall": 40.0}.get(distance, 1200.0)
     draws = draw(Mallows.dist(np.arange(n), value, distance, size=200))
     logps, score = function(value, draws)
