@@ -1,0 +1,1 @@
+"""What `EventDrivenDiscreteHMC` and `UnadjustedDiscreteHMC` share."""
