@@ -22,7 +22,7 @@ BITS = np.array([1, 0, 1])
 def gradient_at(model, state, options=INTERPRETED):
     point = default_start(model)
     space = Space(model, {v: point[v.name].shape for v in model.discrete_value_vars})
-    density = model_density(model, space, point, [], options)
+    density = model_density(model, space, point, [], options, [], None)
     return LogpGradient(density, term_names(model))(np.array(state), list(density.others.values()))
 
 

@@ -215,8 +215,9 @@ def test_new_data_are_used():
         directions="site", duration=50, refresh_rate=1, model=model, rng=0
     )
     try:
-        pm.set_data({"tilt": -100.0}, model=model)
-        assert not statistics_of(step, model, 30)["z"][10:].any()
+        for tilt in (-100.0, 100.0, -100.0):  # before the chain starts, and then within it
+            pm.set_data({"tilt": tilt}, model=model)
+            assert np.all(statistics_of(step, model, 30)["z"][10:] == (tilt > 0))
     finally:
         pm.set_data({"tilt": 1.0}, model=model)
 

@@ -17,6 +17,7 @@ from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
+from pymc_discrete_hmc.steps.data import value_of_data
 from pymc_discrete_hmc.steps.directions import Followed, Measure, assemble, follow
 from pymc_discrete_hmc.steps.explain import describe_ratios
 from pymc_discrete_hmc.steps.problem import Problem
@@ -100,7 +101,9 @@ class ProcessStep(DiscreteStep):
 
     def _build(self, space: Space, point: Point) -> Problem:
         followed, dimension = self._follow(space, point)
-        problem = Problem(self._model, space, point, followed.expressions, self._compile_kwargs)
+        problem = Problem(
+            self._model, space, point, followed.expressions, self._compile_kwargs, self._live_data
+        )
         has_pairs, has_graph = self._directions == "label_pairs", self._edges is not None
         self._kinds = [slot_kind(member, has_pairs, has_graph) for member in space.members]
         neighbours = neighbours_of(space, self._kinds, self._graph(problem, point))
@@ -237,7 +240,10 @@ class ProcessStep(DiscreteStep):
 
 
 def _others(problem: Problem, point: Point) -> list[np.ndarray]:
-    return [np.asarray(point[v.name], v.type.dtype) for v in problem.density.others]
+    return [
+        np.asarray(value_of_data(v) if v in problem.live_data else point[v.name], v.type.dtype)
+        for v in problem.density.others
+    ]
 
 
 def _nearby(problem: Problem, point: Point) -> list[np.ndarray]:

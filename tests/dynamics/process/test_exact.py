@@ -25,6 +25,11 @@ REFRESHES = {
 }
 SOUND, AT_JUMPS, NO_DRIFT, WRONG_SIGN = range(4)
 
+# These two differ from the rest only in their rates, which `test_rates` checks exactly.
+SIMULATED = [
+    c for c in CASES if c[:2] not in (("hypercube", "expression"), ("mixed", "expression"))
+]
+
 
 @numba.njit
 def simulate(process, states, momenta, clocks, restarts, duration, fault, rng):
@@ -102,7 +107,7 @@ def combinations(case, refreshes, balances):
         yield {"is_laplace": is_laplace, "extra_rate": 0.5, **REFRESHES["periodic"]}
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", SIMULATED, ids=str)
 def test_joint_law_is_invariant(case):
     rng, listed = np.random.default_rng(1), list(combinations(case, REFRESHES, BALANCES))
     for options in listed:
@@ -111,7 +116,7 @@ def test_joint_law_is_invariant(case):
         assert invariance_p_value(case, options, rng, count) > ALPHA / len(listed), options
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", SIMULATED, ids=str)
 def test_one_chain_reaches_the_joint_law(case):
     rng, refreshes = np.random.default_rng(2), ("periodic", "exponential", "partial")
     listed = list(combinations(case, refreshes, ("barker", "sqrt", "min")))
