@@ -32,12 +32,13 @@ def _conditional_probabilities(idata: Any, include: xr.DataArray) -> xr.DataArra
             "`conditional`."
         )
     recorded = draws_of(statistics, name)
-    if recorded.shape[2:] != include.shape[2:]:
+    if np.prod(recorded.shape[2:]) != np.prod(include.shape[2:]):  # they are stored flat
         raise ValueError(
             f"{include.name!r} has shape {include.shape[2:]}, and its recorded probabilities have "
             f"{recorded.shape[2:]}. Pass the whole variable, and select from the result."
         )
-    return include.copy(data=recorded.sel({dim: include[dim].values for dim in SAMPLE}).values)
+    recorded = recorded.sel({dim: include[dim].values for dim in SAMPLE})
+    return include.copy(data=recorded.values.reshape(include.shape))
 
 
 def _evidence(idata: Any, var_name: str, conditional: bool) -> xr.DataArray:
