@@ -464,4 +464,4 @@ def test_a_bad_index_in_numba_code_of_pytensor_is_no_crash():
 def test_a_function_of_a_count_is_read_from_a_table():
     _, build, _, _, options = CASES["tabulated"]
     source = compile_ratios(density_of(build, **options)).blueprint.source
-    assert "lgamma(" not in source and "log(" not in source
+    assert "log_gamma(" not in source and "log(" not in source

@@ -23,7 +23,7 @@ _INFIX = {
     "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=",
 }  # fmt: skip
 _PREFIX = {"neg": "-", "not": "not ", "invert": "~"}
-_BUILT_IN = {"abs", "min", "select", "quotient", "remainder"}
+_BUILT_IN = {"abs", "min", "select", "quotient", "remainder", "log_gamma"}
 _VECTORISED = {"exp", "log", "log1p"}
 
 

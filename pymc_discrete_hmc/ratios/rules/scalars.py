@@ -134,7 +134,7 @@ FORMULAS: dict[str, Formula] = {
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
-    "GammaLn": functools.partial(ex.call, "lgamma"),
+    "GammaLn": functools.partial(ex.call, "log_gamma"),
     **{name: functools.partial(ex.call, name.lower()) for name in _FUNCTIONS.split()},
 }
 
