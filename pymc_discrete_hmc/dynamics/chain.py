@@ -37,6 +37,8 @@ class Plan(NamedTuple):
     octaves: Floats  # cumulative chances of its other swaps' distances
     # For all.
     landmarks: Ints  # values near which a mixture's components lie
+    focus: Ints  # labelled sites that get extra passes, in order
+    passes: int
     rivals: Ints  # rows of two sites that are exchanged in every local sweep
 
 

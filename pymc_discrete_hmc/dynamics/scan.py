@@ -25,6 +25,7 @@ from pymc_discrete_hmc.dynamics.sites import (
     PERMUTATION,
     along_row,
     has_labels,
+    owner_of,
 )
 from pymc_discrete_hmc.dynamics.visits import visit_afresh, visit_collectively, visit_locally
 from pymc_discrete_hmc.limits import MAX_VALUE
@@ -64,6 +65,7 @@ def advance(handle: Handle, sweeps: int, parts: int) -> float:
         for variable in range(chain.sites.kind.size):
             _local_sweep(chain, variable, rng)
             _occasional_moves(chain, variable, rng)
+        _focused_passes(chain, rng)
     raise_pending()
     return chain.running[LOGP_CHANGE]
 
@@ -149,7 +151,7 @@ def _swap_sweep(chain: Chain, variable: int, rng: Generator) -> None:
 @routine
 def _occasional_moves(chain: Chain, variable: int, rng: Generator) -> None:
     """The moves that keep a chain from being trapped: long ones, and those of two sites."""
-    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
+    sites, plan = chain.sites, chain.plan
     first, size = sites.first[variable], sites.size[variable]
     if sites.kind[variable] == INTEGERS:
         for site in range(first, first + size):
@@ -159,10 +161,22 @@ def _occasional_moves(chain: Chain, variable: int, rng: Generator) -> None:
     for _ in range(plan.pairs[variable]):
         move = _paired_move(chain, variable, first + below(size, rng), rng)
         visit_afresh(chain, variable, PAIRED, move, 0.0, rng)
-    for k in range(len(plan.rivals)):
-        if first <= plan.rivals[k, 0] < first + size:
-            move = moves.exchange(I, sites, plan.rivals[k, 0], plan.rivals[k, 1])
-            visit_afresh(chain, variable, FAR, move, 0.0, rng)
+
+
+@routine
+def _focused_passes(chain: Chain, rng: Generator) -> None:
+    """Exchange the rivals, and again after each extra pass over the sites in focus."""
+    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
+    for done in range(1 + plan.passes):
+        for site in plan.focus[: plan.focus.size if done else 0]:
+            variable = owner_of(sites, site)
+            for turn in range(_turns(chain, variable, site, True)):
+                visit_afresh(chain, variable, FAR, moves.relabel(I, sites, site, turn), 0.0, rng)
+        for k in range(len(plan.rivals)):
+            site, other = plan.rivals[k, 0], plan.rivals[k, 1]
+            if moves.value_at(I, site) != moves.value_at(I, other):  # most are both out
+                move = moves.exchange(I, sites, site, other)
+                visit_afresh(chain, owner_of(sites, site), FAR, move, 0.0, rng)
 
 
 @inlined

@@ -33,6 +33,14 @@ def has_labels(sites: Sites, variable: int, site: int) -> bool:
 
 
 @inlined
+def owner_of(sites: Sites, site: int) -> int:
+    variable = 0
+    while site >= sites.first[variable] + sites.size[variable]:
+        variable += 1
+    return variable
+
+
+@inlined
 def row_start(sites: Sites, variable: int, site: int) -> int:
     return site - (site - sites.first[variable]) % sites.row[variable]
 

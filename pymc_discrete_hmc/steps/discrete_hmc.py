@@ -78,6 +78,7 @@ class DiscreteHMC(DiscreteStep):
         "dhmc_directions": (np.int64, []),
         "dhmc_relaxation": (np.float64, []),
         "dhmc_paired_moves": (np.int64, []),
+        "dhmc_passes": (np.int64, []),
         "dhmc_collapsed": (np.bool_, []),
     }
 

@@ -35,7 +35,9 @@ class Scanner:
 
     def _new_warm_up(self, rng: Generator) -> WarmUp:
         problem = self.problem
-        return WarmUp(problem.target, problem.space.sites, self.candidates, self._settings, rng)
+        target, sites = problem.target, problem.space.sites
+        others = sum(values.size for values in problem.density.others.values())
+        return WarmUp(target, sites, self.candidates, self._settings, others, rng)
 
     def start(self, point: Point, rng: Generator) -> None:
         """The target must hold the point."""

@@ -13,10 +13,12 @@ from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.steps.candidates import Candidates
 from pymc_discrete_hmc.steps.scan_chain import ScanChain
 from pymc_discrete_hmc.tuning.directions import DirectionTuner
+from pymc_discrete_hmc.tuning.focus import Focus
 from pymc_discrete_hmc.tuning.moves import MoveTuner
 from pymc_discrete_hmc.tuning.rivals import Rivals
 from pymc_discrete_hmc.tuning.swaps import SwapTuner
 
+_FEW_OTHER_VALUES = 4  # such as a scale and a hyperparameter
 _DRAWS_TO_SCALE = 50  # directions need this much warm-up, and take it in private if they must
 
 
@@ -39,9 +41,12 @@ class WarmUp:
         sites: Sites,
         candidates: Candidates,
         settings: Settings,
+        other_values: int,
         rng: np.random.Generator,
     ) -> None:
         self._moves, self._rivals = MoveTuner(sites, target.state), Rivals(sites)
+        # Sites may also persist because other steps' variables hold them, and then no pass helps.
+        self._focus = Focus(sites, target.state) if other_values <= _FEW_OTHER_VALUES else None
         self._swaps = SwapTuner(sites, self._moves.plan)
         self._candidates = self.followed = candidates
         self._learners = candidates.learners()
@@ -60,6 +65,13 @@ class WarmUp:
         directions, self.chain.sweeps = self.tuner.choice.directions, self.tuner.sweeps
         if directions is not self.chain.arrays.directions:
             self.chain.follow(self.followed.followed.statistics, directions)
+        arrays, focus = self.chain.arrays, self._focus
+        # A trajectory is the better cure where there is one.
+        passes = focus.passes if focus and not self.chain.sweeps else 0
+        if focus and (passes != arrays.plan.passes or focus.sites is not arrays.plan.focus):
+            self.chain.arrays = arrays._replace(
+                plan=arrays.plan._replace(focus=focus.sites, passes=passes)
+            )
 
     def _ratios(self) -> int:
         return int(self.chain.arrays.tally[..., RATIOS].sum())
@@ -78,7 +90,11 @@ class WarmUp:
         for variable, learner in self._learners.items():
             first, size = chain.arrays.sites.first[variable], chain.arrays.sites.size[variable]
             learner.add(target.state[first : first + size])
+        if self._focus:
+            self._focus.add(target.state, chain.arrays.moved)
         if tuner.end_draw():
+            if self._focus:
+                self._focus.choose(chain.arrays.plan.passes)
             learnt = {variable: learner.leading() for variable, learner in self._learners.items()}
             self.followed, self._candidates = self._candidates, self._candidates.with_learnt(learnt)
         self._adopt()
@@ -112,13 +128,15 @@ class WarmUp:
         return logp_change
 
     def _search_for_rivals(self, target: Target) -> int:
-        if (search := self._rivals.next_search(target.state)) is None:
+        if (search := self._rivals.next_search(target.state, self.chain.rng)) is None:
             return 0
         (site, span), arrays = search, self.chain.arrays
         log_ratios, ties = np.empty((2, span.stop - span.start))
         ratios = probe_exchanges(target.buffer, arrays.sites, site, span.start, log_ratios, ties)
-        self._rivals.add(site, span.start, log_ratios, ties)
-        self.chain.arrays = arrays._replace(plan=arrays.plan._replace(rivals=self._rivals.pairs))
+        if self._rivals.add(site, span.start, log_ratios, ties):
+            self.chain.arrays = arrays._replace(
+                plan=arrays.plan._replace(rivals=self._rivals.pairs)
+            )
         return ratios
 
     def load_kernels(self) -> None:
@@ -144,6 +162,7 @@ class WarmUp:
         return {
             "dhmc_directions": choice.variances.size,
             "dhmc_relaxation": choice.time,
+            "dhmc_passes": plan.passes,
             "dhmc_paired_moves": int(plan.pairs.sum()) + len(plan.rivals),
         }
 

@@ -52,6 +52,8 @@ class MoveTuner:
             near_share=np.ones(count),
             octaves=np.ones((count, OCTAVES)),
             landmarks=np.zeros(0, np.int64),
+            focus=np.zeros(0, np.int64),
+            passes=0,
             rivals=np.zeros((0, 2), np.int64),
         )
         # A count's spread is often about the root of its size.

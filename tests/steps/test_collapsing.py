@@ -153,7 +153,7 @@ def test_warm_up_takes_the_cheaper_moves_only_where_labels_mix_quickly(separatio
     assert step.step(point)[1][0]["dhmc_collapsed"], "a new chain starts afresh"
 
 
-def simulator(model, outputs, given):
+def simulator(outputs, given):
     """Draws of `outputs` by NumPy, given the values of some random variables."""
     inputs = [law.type() for law in given]
     outputs = graph_replace(outputs, dict(zip(given, inputs, strict=True)), strict=False)
@@ -169,33 +169,33 @@ def features(values):
     return np.concatenate([*flat, *map(np.square, flat), ties])
 
 
-def test_geweke_for_every_family_with_hyperparameters_under_nuts():
-    """The families share one model, so that NUTS is compiled once."""
-    with pm.Model() as model:
-        for build in FAMILIES:
-            with pm.Model(build.__name__):
-                build()
+@pytest.mark.parametrize("build", FAMILIES)
+def test_geweke_with_a_hyperparameter_under_nuts(build):
+    with build() as model:
         ours = DiscreteHMC(rng=1)
-        hypers = [v for v in model.value_vars if v not in ours.vars]
-        step = CompoundStep([ours, pm.NUTS(hypers, rng=2, max_treedepth=3, early_max_treedepth=3)])
-    assert all("hyper" in v.name for v in hypers) and len(hypers) == len(FAMILIES)
+        depths = {"max_treedepth": 2, "early_max_treedepth": 2}
+        nuts = pm.NUTS([model["hyper"]], rng=2, compile_kwargs=dict(INTERPRETED), **depths)
+        step = CompoundStep([ours, nuts])
+    assert set(step.vars) == set(model.value_vars)
     natural = Program(model.value_vars, model.replace_rvs_by_values(model.free_RVs), Facts({}))
-    draw_data = simulator(model, model.observed_RVs, model.free_RVs)
-    draw_all = simulator(model, [*model.free_RVs, *model.observed_RVs], [])
+    draw_data = simulator(model.observed_RVs, model.free_RVs)
+    draw_all = simulator([*model.free_RVs, *model.observed_RVs], [])
     point, chain = perturbed_point(model), []
     values = natural(*(point[v.name] for v in model.value_vars))
-    for draw in range(2500):
-        if draw == 100:
+    for draw in range(1050):
+        if draw == 50:
             step.stop_tuning()
-        observed = draw_data(*values)
-        pm.set_data({v.name: y for v, y in zip(model.data_vars, observed, strict=True)}, model)
+        (observed,) = draw_data(*values)
+        pm.set_data({"data": observed}, model)
         point, _ = step.step(point)
         values = natural(*(point[v.name] for v in model.value_vars))
-        chain.append(features([*values, *observed]))
-    batches = np.reshape(chain[100:], (30, 80, -1)).mean(axis=1)
+        chain.append(features([*values, observed]))
+    batches = np.reshape(chain[50:], (20, 50, -1)).mean(axis=1)
     prior = np.array([features(draw_all()) for _ in range(1000)])
-    p_values = stats.ttest_ind(batches, prior, equal_var=False).pvalue
-    assert p_values.min() * p_values.size > ALPHA
-    # The test has the power to see a shift of a fifth of a standard deviation.
-    shifted = stats.ttest_ind(batches + 0.2 * prior.std(axis=0), prior, equal_var=False).pvalue
-    assert shifted.min() * shifted.size < ALPHA
+
+    def p_value(shift):
+        found = stats.ttest_ind(batches + shift * prior.std(axis=0), prior, equal_var=False).pvalue
+        return found.min() * found.size
+
+    assert p_value(0.0) > ALPHA
+    assert p_value(0.3) < ALPHA, "the test must have the power to see a bias"

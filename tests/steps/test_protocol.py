@@ -14,7 +14,13 @@ from tests.exactness import INTERPRETED, logp_function, perturbed_point
 from tests.sampling import sample
 
 STATS = ["dhmc_ratios", "dhmc_jumps", "dhmc_logp", "dhmc_kinetic_energy", "dhmc_sweeps"]
-STATS += ["dhmc_directions", "dhmc_relaxation", "dhmc_paired_moves", "dhmc_collapsed"]
+STATS += [
+    "dhmc_directions",
+    "dhmc_relaxation",
+    "dhmc_paired_moves",
+    "dhmc_passes",
+    "dhmc_collapsed",
+]
 
 
 def mixed_model():

@@ -133,6 +133,20 @@ def test_rivals_are_exchanged():
     assert batch_p_value(states[:, 3], 0.5, batches=100) > ALPHA
 
 
+def test_the_few_doubtful_sites_get_extra_passes():
+    """Three sites switch together, through states that are about 50 times less likely."""
+    with pm.Model() as model:
+        on = pm.Bernoulli("z", np.where(np.arange(400) < 3, 0.5, 1e-4))[:3].sum()
+        pm.Potential("together", -2.0 * on * (3 - on))
+    step, states = tuned(model, tune=1000, draws=4000)
+    plan = step._scanner.chain.arrays.plan
+    assert plan.passes > 0 and {0, 1, 2} <= set(plan.focus)
+    weights = np.array([1, 3 * np.exp(-4), 3 * np.exp(-4), 1])
+    law = Law(np.arange(4)[:, None], weights / weights.sum())
+    assert long_run_p_value(law, states[:, :3].sum(axis=1, keepdims=True)) > ALPHA
+    assert states[:, 3:].any(axis=0).sum() > 50, "the other sites are still visited"
+
+
 def test_tuned_trajectories_are_exact():
     """Sixteen bits with a U-shaped count: enough for every kind of candidate, and enumerable."""
     with pm.Model() as model:
