@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.ifelse import IfElse
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 
@@ -121,11 +122,18 @@ class Lowering:
         """Fall back on PyTensor for this node, and all before it whose shapes are not fixed."""
         facts, node = self.facts, variable.owner
         outputs = list(filter(facts.is_fixed, node.outputs))
-        region = [*nodes_behind(node.inputs, lambda v: v in facts or facts.is_fixed(v)), node]
+
+        def is_input(v: Variable) -> bool:
+            # The branch that is not taken must not run: its index may be out of range.
+            is_lazy = isinstance(node.op, IfElse) and facts.is_dependent(v)
+            return v in facts or (facts.is_fixed(v) and not is_lazy)
+
+        region = [*nodes_behind(node.inputs, is_input), node]
         inside = {v for part in region for v in part.outputs}
         read = dict.fromkeys(v for part in region for v in part.inputs)
         inputs = [v for v in read if v not in inside and v not in facts]
-        tensors = self.recompute(inputs, outputs, operation_name(region[0].op))
+        culprit = node if isinstance(node.op, IfElse) else region[0]
+        tensors = self.recompute(inputs, outputs, operation_name(culprit.op))
         self._tensors.update(zip(outputs, tensors, strict=True))
         return self._tensors[variable]
 

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV, support_point
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.truncated import TruncatedRV
+from pymc.logprob.abstract import _logprob
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Variable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_discrete_hmc.compat import DIMS_CONVERSIONS, inlined_outputs
-from pymc_discrete_hmc.dynamics.sites import INTEGERS, LABELS
+from pymc_discrete_hmc.dynamics.sites import COMPOSITION, INTEGERS, LABELS
+from pymc_discrete_hmc.limits import MAX_VALUE
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.spaces.labels import labels_of
 from pymc_discrete_hmc.spaces.support import (
@@ -63,6 +66,8 @@ def mixture(op: Any, variable: Variable, facts: Facts) -> Support:
     parts = [support_of(component, facts) for component in components]
     kinds = {part.kind for part in parts}
     kind = kinds.pop() if len(kinds) == 1 else INTEGERS
+    if kind == COMPOSITION:
+        return _mixed_compositions(parts)
     landmarks = [
         landmark
         for part, component in zip(parts, components, strict=True)
@@ -77,6 +82,13 @@ def mixture(op: Any, variable: Variable, facts: Facts) -> Support:
         stacks = [pt.moveaxis(pt.broadcast_to(landmark, shape), axis, 0) for landmark in landmarks]
         landmarks = [stack[k] for stack in stacks for k in range(min(shape[axis], _MOST_LANDMARKS))]
     return Support(kind, lower, upper, tuple(landmarks[:_MOST_LANDMARKS]))
+
+
+def _mixed_compositions(parts: list[Support]) -> Support:
+    """Transfers keep the sum, so they suffice only if all components are known to share it."""
+    totals = np.unique(np.concatenate([np.ravel(part.upper) for part in parts]))
+    is_shared = totals.size == 1 and totals[0] < MAX_VALUE
+    return Support(COMPOSITION if is_shared else INTEGERS, 0, totals.max(initial=0))
 
 
 @support_for(PartialObservedRV)
@@ -96,6 +108,8 @@ def symbolic(op: Any, variable: Variable, facts: Facts) -> Support:
     """A `CustomDist` that returns a law has that law's support."""
     if type(op).__name__ == "DiscreteMarkovChainRV":  # by name, as pymc-extras is optional
         return labels_of(variable.owner.inputs[0], facts)
+    if isinstance(op, CustomSymbolicDistRV) and type(op) in _logprob.registry:
+        return Support()  # the user's own logp has the last word
     return support_of(inlined_outputs(variable.owner)[variable.index], facts)
 
 

@@ -79,7 +79,10 @@ def value_expressions(
 
 def label_count(member: Member) -> int | None:
     """How many labels the sites have, if all are moved as labels."""
-    kind, widest = member.support.kind, int(np.max(member.support.upper - member.support.lower)) + 1
+    kind, widest = (
+        member.support.kind,
+        int(np.max(member.support.upper - member.support.lower, initial=0)) + 1,
+    )
     return widest if kind == LABELS or (kind == INTEGERS and widest <= FEW_VALUES) else None
 
 

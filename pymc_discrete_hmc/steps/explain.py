@@ -16,7 +16,7 @@ _ADVICE = {
     "Scan": "Write the terms with slices, such as `z[:-1]` and `z[1:]`, or with `pt.cumsum`.",
     "ArgSortOp": "Declare the variable as a `Permutation`, whose argsort costs nothing.",
     "SortOp": "For an all-different constraint, declare the variable as a `Permutation`.",
-    "IfElse": "Use `pt.switch`.",
+    "IfElse": "Use `pt.switch`, and clip any index that is valid in one branch only.",
     **dict.fromkeys(
         ("Solve", "SolveTriangular", "Cholesky", "Det", "SLogDet", "MatrixInverse"), _ALGEBRA
     ),

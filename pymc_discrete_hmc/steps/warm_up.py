@@ -65,13 +65,11 @@ class WarmUp:
         directions, self.chain.sweeps = self.tuner.choice.directions, self.tuner.sweeps
         if directions is not self.chain.arrays.directions:
             self.chain.follow(self.followed.followed.statistics, directions)
-        arrays, focus = self.chain.arrays, self._focus
-        # A trajectory is the better cure where there is one.
-        passes = focus.passes if focus and not self.chain.sweeps else 0
-        if focus and (passes != arrays.plan.passes or focus.sites is not arrays.plan.focus):
-            self.chain.arrays = arrays._replace(
-                plan=arrays.plan._replace(focus=focus.sites, passes=passes)
-            )
+
+    def _refocus(self, focus: Focus) -> None:
+        arrays = self.chain.arrays
+        sites, passes = focus.choose(arrays.plan.passes)
+        self.chain.arrays = arrays._replace(plan=arrays.plan._replace(focus=sites, passes=passes))
 
     def _ratios(self) -> int:
         return int(self.chain.arrays.tally[..., RATIOS].sum())
@@ -94,7 +92,7 @@ class WarmUp:
             self._focus.add(target.state, chain.arrays.moved)
         if tuner.end_draw():
             if self._focus:
-                self._focus.choose(chain.arrays.plan.passes)
+                self._refocus(self._focus)
             learnt = {variable: learner.leading() for variable, learner in self._learners.items()}
             self.followed, self._candidates = self._candidates, self._candidates.with_learnt(learnt)
         self._adopt()

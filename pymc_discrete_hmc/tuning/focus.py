@@ -20,7 +20,6 @@ class Focus:
     def __init__(self, sites: Sites, start: Ints) -> None:
         self._is_eligible = np.repeat(sites.kind == LABELS, sites.size)
         self._jumps = np.zeros(start.size)
-        self.sites, self.passes = start[:0].copy(), 0
         self._restart(start)
 
     def _restart(self, state: Ints) -> None:
@@ -34,8 +33,8 @@ class Focus:
         self._changes += state != self._last
         self._last[:] = state
 
-    def choose(self, passes: int) -> None:
-        """Set the sites in focus and their extra passes, given those of the window now ended."""
+    def choose(self, passes: int) -> tuple[Ints, int]:
+        """The sites in focus and their extra passes, given those of the window now ended."""
         rarer = np.minimum(self._away, self._draws - self._away)
         is_seen = self._is_eligible & (self._changes >= _FEWEST_CHANGES)
         lasting = np.max(2 * rarer[is_seen] / self._changes[is_seen], initial=0.0) * (1 + passes)
@@ -45,4 +44,4 @@ class Focus:
         chosen = chosen[jumps[chosen] > 0]
         is_narrow = jumps.size >= _FEWEST_SITES and jumps[chosen].sum() > jumps.sum() / 4
         is_worthwhile = is_narrow and lasting >= _PERSISTENT
-        self.sites, self.passes = chosen, int(min(lasting, _MOST_WORK * _FOCUS) * is_worthwhile)
+        return chosen, int(min(lasting, _MOST_WORK * _FOCUS) * is_worthwhile)

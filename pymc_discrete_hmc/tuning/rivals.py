@@ -21,10 +21,11 @@ _PAIRS_PER_SITE = 4
 class Rivals:
     def __init__(self, sites: Sites) -> None:
         spans = [slice(a, a + n) for a, n in zip(sites.first, sites.size, strict=True)]
+        is_binary = (sites.lower == 0) & (sites.upper == 1)
         self._spans = [
             span
             for span, kind in zip(spans, sites.kind, strict=True)
-            if kind == LABELS and span.stop - span.start > 1 and np.all(sites.upper[span] == 1)
+            if kind == LABELS and span.stop - span.start > 1 and is_binary[span].all()
         ]
         self._most_pairs = _PAIRS_PER_SITE * sites.lower.size
         self._pairs: dict[tuple[int, int], None] = {}

@@ -9,7 +9,9 @@ import pytest
 import scipy.sparse
 from pymc.distributions.dist_math import check_parameters
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
 from pytensor.graph import Apply, Op
+from pytensor.ifelse import ifelse
 from pytensor.raise_op import Assert
 
 from pymc_discrete_hmc.ratios.compiler import compile_full, compile_ratios
@@ -465,3 +467,19 @@ def test_a_function_of_a_count_is_read_from_a_table():
     _, build, _, _, options = CASES["tabulated"]
     source = compile_ratios(density_of(build, **options)).blueprint.source
     assert "log_gamma(" not in source and "log(" not in source
+
+
+def test_a_range_too_wide_for_a_machine_integer_gets_no_table():
+    density = density_of(lambda z, b: pt.sigmoid(z.sum() / 3), shape=(4,), bounds=(-(2**60), 2**60))
+    assert "exp(" in compile_ratios(density).blueprint.source
+
+
+def test_the_branch_not_taken_rules_out_nothing():
+    density = density_of(
+        lambda z, b: ifelse(z[0] < 3, b[:3][z[0]], b[5]), shape=(2,), bounds=(0, 3)
+    )
+    density.compile_kwargs = {"mode": Mode(linker="vm", optimizer="fast_compile")}
+    target = compile_ratios(density)
+    target.condition_on([np.arange(N, dtype=float)])
+    assert target.restart(np.array([2, 0])) == 2
+    assert target.move([0], [3]) == 3

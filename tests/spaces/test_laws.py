@@ -145,3 +145,38 @@ def test_wide_laws_mix_well(build, mean, sd):
     assert batch_p_value(scores**2, 1.0, batches=200) > ALPHA
     assert np.mean(scores[1:] * scores[:-1]) < 0.7
     assert step._problem.target.buffer.size < 1000
+
+
+def different_totals():
+    laws = [pm.Multinomial.dist(total, [0.3, 0.7]) for total in (4, 5)]
+    pm.Mixture("x", [0.5, 0.5], laws, initval=np.array([2, 2]))
+    return {"x": range(6)}
+
+
+def own_logp_beside_a_rough_simulator():
+    pm.CustomDist(
+        "x",
+        dist=lambda size: pm.Poisson.dist(2, size=size),
+        logp=lambda x: -1.0 * abs(x),
+        dtype="int64",
+    )
+    return {"x": range(-30, 31)}
+
+
+def empty_and_certain_variables():
+    pm.Binomial("empty", np.zeros(0, int), 0.5)
+    pm.Categorical("one_label", [1.0], shape=2)
+    pm.Bernoulli("z", 0.3)
+    return {"empty": range(1), "one_label": range(1), "z": range(2)}
+
+
+@pytest.mark.parametrize(
+    "build", [different_totals, own_logp_beside_a_rough_simulator, empty_and_certain_variables]
+)
+def test_awkward_supports(build):
+    with pm.Model() as model:
+        values = build()
+    step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
+    assert "Variables" in step.explain()
+    law = enumerate_law(model, point, values)
+    assert long_run_p_value(law, run_chain(step, model, point, 12_000), least=1 / 20) > ALPHA

@@ -34,11 +34,8 @@ def tabulated(variable: Variable, lowering: Lowering) -> Tensor | None:
         return None
     key = lowering(moving[0])
     # A table that is filled at every draw must not cost more than the sweep that it shortens.
-    if (
-        key.bounds is None
-        or is_lookup(key)
-        or np.diff(key.bounds) > lowering.density.starts[-1] + 1
-    ):
+    longest = int(lowering.density.starts[-1]) + 1
+    if key.bounds is None or is_lookup(key) or key.bounds[1] - key.bounds[0] > longest:
         return None
     low, high = key.bounds
     copies[moving[0]] = pt.constant(np.arange(low, high + 1).astype(moving[0].dtype))
