@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 import pytest
 from pymc.pytensorf import find_rng_nodes
 from pymc.step_methods.compound import CompoundStep
-from pytensor.graph import graph_replace
 from scipy import special, stats
 
 from pymc_discrete_hmc import DiscreteHMC, Permutation
@@ -155,10 +154,8 @@ def test_warm_up_takes_the_cheaper_moves_only_where_labels_mix_quickly(separatio
 
 def simulator(outputs, given):
     """Draws of `outputs` by NumPy, given the values of some random variables."""
-    inputs = [law.type() for law in given]
-    outputs = graph_replace(outputs, dict(zip(given, inputs, strict=True)), strict=False)
     seeds, rng = find_rng_nodes(outputs), np.random.default_rng(3)
-    program = Program([*inputs, *seeds], outputs, Facts({}))
+    program = Program([*given, *seeds], outputs, Facts({}))
     return lambda *values: program(*values, *rng.spawn(len(seeds)))
 
 
@@ -182,7 +179,8 @@ def test_geweke_with_a_hyperparameter_under_nuts(build):
     draw_all = simulator([*model.free_RVs, *model.observed_RVs], [])
     point, chain = perturbed_point(model), []
     values = natural(*(point[v.name] for v in model.value_vars))
-    for draw in range(1050):
+    count = 45 if build.__name__ == "spike_and_slab" else 20  # its data hold the chain back most
+    for draw in range(50 * (count + 1)):
         if draw == 50:
             step.stop_tuning()
         (observed,) = draw_data(*values)
@@ -190,7 +188,7 @@ def test_geweke_with_a_hyperparameter_under_nuts(build):
         point, _ = step.step(point)
         values = natural(*(point[v.name] for v in model.value_vars))
         chain.append(features([*values, observed]))
-    batches = np.reshape(chain[50:], (20, 50, -1)).mean(axis=1)
+    batches = np.reshape(chain[50:], (count, 50, -1)).mean(axis=1)
     prior = np.array([features(draw_all()) for _ in range(1000)])
 
     def p_value(shift):

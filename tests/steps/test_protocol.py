@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from rich.progress import Progress
 
 from pymc_discrete_hmc import DiscreteHMC, Permutation
 from tests.exactness import INTERPRETED, logp_function, perturbed_point
@@ -33,7 +34,14 @@ def mixed_model():
     return model
 
 
-def test_mixed_variables_beside_nuts(capsys):
+def test_mixed_variables_beside_nuts(monkeypatch):
+    shown, update = set(), Progress.update
+
+    def record(self, task, **fields):
+        shown.update(fields)
+        update(self, task, **fields)
+
+    monkeypatch.setattr(Progress, "update", record)
     with mixed_model() as model:
         trace = sample(DiscreteHMC(directions="site", sweeps=1), chains=2, progressbar=True)
     posterior, stats = trace.posterior, trace.sample_stats
@@ -43,7 +51,7 @@ def test_mixed_variables_beside_nuts(capsys):
     assert all(posterior[name].std() > 0 for name in ("on", "scale", "label", "count", "order"))
     assert all(stats[name].shape == (2, 60) for name in [*STATS, "energy", "lp"])
     assert np.all(stats["dhmc_jumps"] <= stats["dhmc_ratios"])
-    assert "Jum" in "".join(capsys.readouterr())
+    assert {"dhmc_jumps", "dhmc_ratios"} <= shown
     # Our step runs first, so it saw this draw's sites with the last draw's scale.
     point = {name: posterior[name].values[1, 9] for name in ("on", "label", "count", "order")}
     point["scale_log__"] = np.log(posterior["scale"].values[1, 8])

@@ -92,7 +92,7 @@ def test_far_swaps_take_over_where_they_work():
 )
 @pytest.mark.parametrize("tune", [0, 50, 200, 1000])
 def test_no_trajectory_where_gibbs_is_fast(build, tune):
-    assert tuned(build(), tune)[0]._chain.sweeps == 0
+    assert tuned(build(), tune)[0]._scanner.chain.sweeps == 0
 
 
 def test_other_steps_and_label_switches_do_not_fool_it():
