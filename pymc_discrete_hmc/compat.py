@@ -12,6 +12,11 @@ from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
 
 try:
+    from pytensor.conditional.op import IfElse
+except ImportError:
+    from pytensor.ifelse import IfElse
+
+try:
     from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
     from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
     from pytensor.tensor.rewriting.linalg.summary import slogdet_specialization
@@ -25,7 +30,14 @@ with warnings.catch_warnings():  # PyTensor 2 warns on import, also users who ne
     from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
     from pytensor.xtensor.type import XTensorType
 
-__all__ = ["Cholesky", "SolveTriangular", "XTensorType", "as_xtensor", "slogdet_specialization"]
+__all__ = [
+    "Cholesky",
+    "IfElse",
+    "SolveTriangular",
+    "XTensorType",
+    "as_xtensor",
+    "slogdet_specialization",
+]
 
 DIMS_CONVERSIONS = (TensorFromXTensor, XTensorFromTensor)
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.ifelse import IfElse
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 
+from pymc_discrete_hmc.compat import IfElse
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind

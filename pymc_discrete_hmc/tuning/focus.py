@@ -13,7 +13,7 @@ _FEWEST_SITES = 256
 _FOCUS = 16  # one site in this many is in focus
 _MOST_WORK = 3  # on the extra passes, in full sweeps
 _FEWEST_CHANGES = 4  # for a site's persistence to be more than its burn-in
-_PERSISTENT = 8.0  # draws for which a value lasts, in the rarer of a site's two cases
+_PERSISTENT = 5.0  # draws for which a value lasts, in the rarer of a site's two cases
 
 
 class Focus:

@@ -11,9 +11,9 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph import Apply, Op
-from pytensor.ifelse import ifelse
 from pytensor.raise_op import Assert
 
+from pymc_discrete_hmc.compat import IfElse
 from pymc_discrete_hmc.ratios.compiler import compile_full, compile_ratios
 from tests.ratios.walks import N, density_of, walk
 
@@ -476,7 +476,7 @@ def test_a_range_too_wide_for_a_machine_integer_gets_no_table():
 
 def test_the_branch_not_taken_rules_out_nothing():
     density = density_of(
-        lambda z, b: ifelse(z[0] < 3, b[:3][z[0]], b[5]), shape=(2,), bounds=(0, 3)
+        lambda z, b: IfElse(1)(z[0] < 3, b[:3][z[0]], b[5]), shape=(2,), bounds=(0, 3)
     )
     density.compile_kwargs = {"mode": Mode(linker="vm", optimizer="fast_compile")}
     target = compile_ratios(density)
