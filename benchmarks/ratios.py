@@ -59,6 +59,8 @@ def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callab
     target, space = problem.target, problem.space
     sites = rng.integers(space.sites.lower.size, size=count)
     floors = np.where(rng.random(count) < 0.25, -np.inf, np.inf)
+    if name.startswith("g_prior"):  # stay at the model size at which the full logp is timed
+        floors[:] = np.inf
     if name in EXCHANGED:
         return {"ours": lambda: walk_exchanges(target.buffer, sites, floors)}
     parts = []
@@ -79,7 +81,7 @@ def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callab
 def measure(name: str) -> float:
     model = zoo.ZOO[name]("large")
     point, count = perturbed_start(model), 100 if name.startswith("g_prior") else 20_000
-    if name.startswith("g_prior"):  # its cost grows with the model, whose size a walk keeps at half
+    if name.startswith("g_prior"):  # its cost grows with the size of the model
         point["gamma"] = np.arange(point["gamma"].size) % 2
     logp = pm.compile(model.value_vars, model.logp(), on_unused_input="ignore")
     logp.trust_input = True

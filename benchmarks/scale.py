@@ -51,8 +51,10 @@ def mixture_costs(size: int) -> tuple[float, float, float]:
 
 if __name__ == "__main__":
     cache = os.environ["PYMC_DISCRETE_HMC_CACHE"] = tempfile.mkdtemp()
-    first = in_new_process(build_seconds, "ising_grid")
-    print(f"The first build of all, with the kernels: {first:.1f} s\n")
+    for name, kernels in (("ising_grid", "the scan"), ("ssvs_switch", "a collapsed regression")):
+        seconds = in_new_process(build_seconds, name)
+        print(f"The first build with the kernels of {kernels}: {seconds:.1f} s")
+    print()
     print_heading("model", "cold, s", "warm, s")
     for name in TYPICAL:
         print_row(f"`{name}`", *(f"{in_new_process(build_seconds, name):.1f}" for _ in range(2)))
