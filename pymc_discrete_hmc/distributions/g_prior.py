@@ -200,7 +200,7 @@ def _draw(
     included = np.flatnonzero(include)
     data = np.column_stack([X[:, included], y]).astype(np.float64)
     means, shrinkage = data.mean(axis=0), float(g) / (1 + float(g))
-    factor = np.linalg.qr(data - means, mode="r")
+    factor = np.asarray(np.linalg.qr(data - means, mode="r"))
     fitted, residual = factor[:-1, -1], factor[-1, -1]
     variance = (residual**2 + fitted @ fitted / (1 + float(g))) / rng.chisquare(len(y) - 1)
     noise = np.sqrt(shrinkage * variance) * rng.standard_normal(included.size)

@@ -41,7 +41,9 @@ class RidgeFit:
             self.factor, failure = lapack.dpotrf(matrix, lower=True)
             if failure:  # rounding has swamped the prior, and QR squares nothing
                 tall = columns.T if self.is_wide else columns
-                self.factor = np.linalg.qr(np.vstack([tall, np.eye(len(matrix))]), mode="r").T
+                self.factor = np.asarray(
+                    np.linalg.qr(np.vstack([tall, np.eye(len(matrix))]), mode="r")
+                ).T
 
     def _solve(self, b: np.ndarray) -> np.ndarray:
         return lapack.dpotrs(self.factor, b, lower=True)[0] if b.size else b

@@ -167,9 +167,8 @@ def _linear_values(member: Member, measure: Measure, values: Ints) -> Floats:
     labels = values - np.broadcast_to(member.support.lower, member.shape).ravel()
     count = label_count(member) or 0
     if measure.form == forms.SUMS_BY_LABEL:
-        return np.transpose(
-            [np.bincount(labels, column, count) for column in measure.weights.T]
-        ).ravel()
+        sums = [np.bincount(labels, column, count) for column in measure.weights.T]
+        return np.array(sums, float).T.ravel()
     # The flow between two labels is no function of the state. Half their difference moves with it.
     counts, (higher, lower) = np.bincount(labels, minlength=count), np.tril_indices(count, -1)
     return (counts[higher] - counts[lower]) / 2
