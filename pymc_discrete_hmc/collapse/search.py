@@ -17,7 +17,7 @@ from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
 from pymc_discrete_hmc.collapse.regression import match_regression
 from pymc_discrete_hmc.collapse.result import Collapse, Conditionals, marginal_terms
 from pymc_discrete_hmc.collapse.view import Law, Point, View
-from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, without_checks
+from pymc_discrete_hmc.ratios.graph.prepare import model_terms
 
 # Each gives None for a law that is not its kind. For one parent, the first match that holds wins.
 FAMILIES: list[Callable[[View, Law], Block | None]] = [
@@ -45,8 +45,7 @@ def find_collapse(
     The `pm.Data` in `live_data` stay inputs of the terms, and are read again for each draw.
     """
     laws = [*model.basic_RVs, *model.potentials]
-    terms = plain_tensors(model.logp(laws, sum=False))
-    terms = terms if model.check_bounds else without_checks(terms)
+    terms = model_terms(model)
     try:
         with np.errstate(all="ignore"):
             view = View(model, terms, sampled, point, live_data)

@@ -10,7 +10,7 @@ from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts
-from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, without_checks
+from pymc_discrete_hmc.ratios.graph.prepare import model_terms
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.data import value_of_data
 from pymc_discrete_hmc.steps.variables import Point
@@ -18,11 +18,6 @@ from pymc_discrete_hmc.steps.variables import Point
 
 def term_names(model: Any) -> list[str]:
     return [variable.name for variable in (*model.basic_RVs, *model.potentials)]
-
-
-def _terms(model: Any) -> list[Variable]:
-    terms = plain_tensors(model.logp([*model.basic_RVs, *model.potentials], sum=False))
-    return terms if model.check_bounds else without_checks(terms)
 
 
 def model_density(
@@ -39,7 +34,7 @@ def model_density(
     if collapse:
         names, terms, sampled = collapse.names, collapse.terms, sampled + collapse.values
     else:
-        names, terms = term_names(model), _terms(model)
+        names, terms = term_names(model), model_terms(model)
     others = {
         v: np.array(point[v.name], v.type.dtype) for v in model.value_vars if v not in sampled
     }

@@ -1,6 +1,7 @@
 """The rewrites that a graph gets before it is lowered."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
@@ -31,6 +32,12 @@ def without_checks(outputs: Sequence[Variable]) -> list[Variable]:
     graph = _copy(outputs)
     in2out(local_remove_check_parameter).rewrite(graph)
     return list(graph.outputs)
+
+
+def model_terms(model: Any) -> list[Variable]:
+    """The log density of each random variable, and then each Potential."""
+    terms = plain_tensors(model.logp([*model.basic_RVs, *model.potentials], sum=False))
+    return terms if model.check_bounds else without_checks(terms)
 
 
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
