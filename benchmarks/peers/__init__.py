@@ -1,0 +1,1 @@
+"""DiscreteHMC beside the samplers that its users would otherwise run."""
