@@ -1,7 +1,7 @@
 """Summaries of variable selection that also need the values of the predictors."""
 
 import heapq
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,17 @@ from pymc_discrete_hmc.summaries.traces import (
 )
 
 
+def _in_pandas(X: Any, column_dim: Hashable) -> Any:
+    """Whatever has labels as a DataFrame, also a single row."""
+    if isinstance(X, xr.DataArray) and X.ndim in (1, 2):
+        X = X.transpose(..., *(dim for dim in X.dims if dim == column_dim)).to_pandas()
+    return X.to_frame().T if isinstance(X, pd.Series) else X
+
+
 def _design(X: Any, include: xr.DataArray) -> pd.DataFrame:
     """`X` with a column for each indicator, in the indicators' order."""
     names = site_index(include)
-    if isinstance(X, xr.DataArray) and X.ndim == 2:
-        X = X.transpose(..., *(dim for dim in X.dims if dim == names.name)).to_pandas()
+    X = _in_pandas(X, names.name)
     table = X if isinstance(X, pd.DataFrame) else pd.DataFrame(np.atleast_2d(X))
     are_named = not any(pd.api.types.is_integer_dtype(x) for x in (names, table.columns))
     if isinstance(X, pd.DataFrame) and names.isin(table.columns).all():
@@ -74,8 +80,8 @@ def averaged_predictions(
     idata, var_name
         The result of `pm.sample`, and the name of the indicators.
     X
-        New predictors, centred and scaled like those of the fit. A DataFrame's columns are matched
-        to the indicators' coordinates by name.
+        New predictors, centred and scaled like those of the fit. If they have labels, as in pandas
+        or xarray, those are matched to the indicators' coordinates.
     coefficients
         The name of the coefficients.
     intercept, sigma

@@ -76,6 +76,13 @@ def test_predictions_match_columns_by_name_and_apply_the_link():
             dhmc.averaged_predictions(IDATA, "include", bad, **options)
 
 
+@pytest.mark.parametrize("convert", [pd.Series.copy, pd.Series.to_xarray])
+def test_a_single_row_is_matched_by_name_too(convert):
+    row = pd.Series({"d": 5.0, "c": 2.0, "b": 0.0, "a": 1.0})
+    table = dhmc.averaged_predictions(IDATA, "include", convert(row), coefficients="beta")
+    assert_allclose(table["mean"], np.dot([3, 1, 0], [0.68, 0.3, 0.02]))
+
+
 def test_prediction_intervals_include_the_noise():
     ones = np.ones((2, 20_000, 1))
     idata = trace(z=ones, beta=3 * ones, sigma=2 * ones[..., 0])
