@@ -1,5 +1,6 @@
 """Undoing label switching."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -71,6 +72,21 @@ def _component_count(posterior: xr.Dataset, labels: xr.DataArray, dims: list[str
     return lengths[dims[0]]
 
 
+def _warn_of_forgotten(posterior: xr.Dataset, labels: xr.DataArray, dims: list[str]) -> None:
+    """A parameter without `dims` would keep its old order, and no longer fit the labels."""
+    count = posterior.sizes[dims[0]]
+    for name, draws in posterior.data_vars.items():
+        unnamed = [dim for dim in draws.dims if str(dim).startswith(f"{name}_dim_")]
+        likely = [dim for dim in unnamed if draws.sizes[dim] == count]
+        if likely and name != labels.name and set(dims).isdisjoint(draws.dims):
+            warnings.warn(
+                f"{name!r} has an axis with the length of the components, but is not reordered. If "
+                f"it runs over them, add {likely[0]!r} to `component_dims`. If not, give {name!r} "
+                "`dims` of its own.",
+                stacklevel=3,
+            )
+
+
 def _reordered(draws: xr.DataArray, sources: np.ndarray, dims: list[str]) -> xr.DataArray:
     values = draws.values
     for axis in (k for k, dim in enumerate(draws.dims) if dim in dims):
@@ -97,7 +113,8 @@ def relabel(idata: Any, var_name: str, *, component_dims: str | Sequence[str]) -
 
     Each draw's labels are renamed to agree as closely as they can with the other draws'. The
     components' parameters are reordered to match, so every site keeps its parameters. This suits
-    models whose prior treats all components alike.
+    models whose prior treats all components alike. Other variables whose values are labels, and
+    the draws of warm-up, are left as they are.
 
     Parameters
     ----------
@@ -116,6 +133,7 @@ def relabel(idata: Any, var_name: str, *, component_dims: str | Sequence[str]) -
     )
     matrix = as_matrix(labels)
     names = _new_names(matrix, _component_count(posterior, labels, dims))
+    _warn_of_forgotten(posterior, labels, dims)
     renamed = np.take_along_axis(names.astype(labels.dtype), matrix.astype(np.intp), 1)
     sources = np.argsort(names, axis=1).reshape(*labels.shape[:2], -1)
     changed = {var_name: labels.copy(data=renamed.reshape(labels.shape))}

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -44,6 +45,16 @@ def test_relabelling_moves_labels_and_parameters_together():
     for dims, message in [("cluster", "'k': 4"), ("axis", "largest label"), ("z_dim_0", "Besides")]:
         with pytest.raises(ValueError, match=message):
             dhmc.relabel(idata, "z", component_dims=dims)
+
+
+def test_relabelling_names_a_parameter_that_it_may_have_left_behind():
+    z, values = repeated([[0, 1], [1, 0]], [2, 2]), np.ones((2, 2, 2))
+    idata = trace(z=z, mean=(["k"], values), sigma=values, slope=(["x"], values))
+    with pytest.warns(UserWarning, match="add 'sigma_dim_0'") as caught:
+        dhmc.relabel(idata, "z", component_dims="k")
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        dhmc.relabel(idata, "z", component_dims=["k", "sigma_dim_0"])
 
 
 def test_coclustering_and_cluster_counts():

@@ -18,8 +18,8 @@ IDATA = trace(
     include=(["x"], rng.random((2, 20, 3)) < 0.7),
     beta=(["x"], rng.normal(size=(2, 20, 3))),
     label=rng.integers(3, size=(2, 20, 6)),
-    order=rng.random((2, 20, 3)).argsort(axis=-1),
-    signed=rng.integers(-3, 3, size=(2, 20, 3)),
+    order=(["place"], rng.random((2, 20, 3)).argsort(axis=-1)),
+    signed=(["place"], rng.integers(-3, 3, size=(2, 20, 3))),
 )
 
 
