@@ -37,6 +37,18 @@ def compact_labels(matrix: np.ndarray) -> np.ndarray:
     return compact
 
 
+def _components(idata: Any, labels: xr.DataArray, dim: str | None) -> pd.Index:
+    posterior, count = posterior_of(idata), int(labels.max()) + 1
+    if dim is None:
+        return pd.RangeIndex(count, name=unused_dim("component", labels))
+    if dim in labels.dims or posterior.sizes.get(dim, 0) < count:
+        raise ValueError(
+            f"`component_dim` must be a dimension with room for the {count} labels of "
+            f"{labels.name!r}; got {dim!r}. The posterior has {dict(posterior.sizes)}."
+        )
+    return pd.Index(posterior[dim].values, name=dim)
+
+
 def membership_probabilities(
     idata: Any, var_name: str, *, component_dim: str | None = None
 ) -> xr.DataArray:
@@ -46,24 +58,18 @@ def membership_probabilities(
     dimension of the posterior with its coordinates. By default it is `component`, from 0 to the
     largest label drawn.
     """
-    labels, posterior = labels_of(idata, var_name), posterior_of(idata)
-    like, count = one_draw(labels), int(labels.max()) + 1
-    dim, names = unused_dim("component", labels), np.arange(min(count, _MOST_CELLS))
-    if component_dim is not None:
-        if component_dim in labels.dims or posterior.sizes.get(component_dim, 0) < count:
-            raise ValueError(
-                f"`component_dim` must be a dimension with room for the {count} labels of "
-                f"{var_name!r}; got {component_dim!r}. The posterior has {dict(posterior.sizes)}."
-            )
-        dim, names = component_dim, posterior[component_dim].values
-    if like.size * max(count, len(names)) > _MOST_CELLS:
+    labels = labels_of(idata, var_name)
+    like, components = one_draw(labels), _components(idata, labels, component_dim)
+    if like.size * len(components) > _MOST_CELLS:
         raise LimitError(
-            f"{var_name!r} has {like.size:,} sites and {count:,} labels, and a table holds at most "
-            f"{_MOST_CELLS:,} cells. Select some sites first, with `idata.posterior.isel`."
+            f"{var_name!r} has {like.size:,} sites and {len(components):,} labels, and a table "
+            f"holds at most {_MOST_CELLS:,} cells. Select some sites first, with "
+            "`idata.posterior.isel`."
         )
-    matrix = as_matrix(labels)
-    shares = value_counts(matrix.T, len(names)).reshape(*like.shape, -1) / len(matrix)
-    return xr.DataArray(shares, {**like.coords, dim: names}, (*like.dims, dim), "probability")
+    matrix, dim = as_matrix(labels), components.name
+    shares = value_counts(matrix.T, len(components)).reshape(*like.shape, -1) / len(matrix)
+    coords = {**like.coords, dim: components.to_numpy()}
+    return xr.DataArray(shares, coords, (*like.dims, dim), "probability")
 
 
 def coclustering(idata: Any, var_name: str) -> xr.DataArray:

@@ -1,4 +1,5 @@
 import itertools
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -69,6 +70,17 @@ def test_coclustering_and_cluster_counts():
 def test_a_quadratic_summary_refuses_many_sites():
     with pytest.raises(LimitError, match=r"quadratic.*10,000"):
         dhmc.coclustering(trace(z=np.zeros((1, 2, 10_001), int)), "z")
+
+
+def test_huge_labels_are_refused_before_memory_is_taken():
+    idata = trace(z=np.full((1, 2, 3), 10**12))
+    tracemalloc.start()
+    try:
+        with pytest.raises(LimitError, match="at most 250,000,000 cells"):
+            dhmc.membership_probabilities(idata, "z")
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
 
 
 def entropy(labels):
