@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy.linalg import solve_triangular
 
+from pymc_discrete_hmc.distributions.arguments import as_tensor
 from pymc_discrete_hmc.ops.regression import ResidualShare, standardised
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -57,14 +58,14 @@ class GPriorRegression(Continuous):
     rv_op = GPriorRegressionRV()
 
     def __new__(cls, name: str, X: Any, include: Any, g: Any, observed: Any, **kwargs: Any) -> Any:
-        X, include, g = map(_as_tensor, (X, include, g))
+        X, include, g = map(as_tensor, (X, include, g))
         _check_shapes(name, X, include, g, observed)
         _check_values(name, X, g, observed)
         return super().__new__(cls, name, X, include, g, observed=observed, **kwargs)
 
     @classmethod
     def dist(cls, X: Any, include: Any, g: Any, **kwargs: Any) -> Variable:
-        return super().dist(list(map(_as_tensor, (X, include, g))), **kwargs)
+        return super().dist(list(map(as_tensor, (X, include, g))), **kwargs)
 
     def logp(value: Any, X: Variable, include: Variable, g: Variable) -> Variable:
         y, g, is_in = value.astype("float64"), g.astype("float64"), pt.neq(include, 0)
@@ -80,14 +81,10 @@ class GPriorRegression(Continuous):
         return check_parameters(logp + crowded if may_be_crowded else logp, g > 0, msg="g > 0")
 
 
-def _as_tensor(x: Any) -> Variable:
-    return pt.as_tensor(x if isinstance(x, Variable | list) else np.asarray(x))
-
-
 def _check_shapes(name: str, X: Variable, include: Variable, g: Variable, observed: Any) -> None:
     if observed is None:
         raise ValueError(f"{name!r} needs `observed`: a GPriorRegression is only a likelihood.")
-    shapes = [Facts({}).partial_shape(_as_tensor(x)) for x in (X, include, g, observed)]
+    shapes = [Facts({}).partial_shape(as_tensor(x)) for x in (X, include, g, observed)]
     fits = [len(shape) for shape in shapes] == [2, 1, 0, 1] and all(
         a == b or None in (a, b) for a, b in zip(shapes[0], shapes[3] + shapes[1], strict=True)
     )

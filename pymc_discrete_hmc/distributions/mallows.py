@@ -17,6 +17,7 @@ from pytensor.tensor.random.basic import integers
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_discrete_hmc.compat import READS, indices_of
+from pymc_discrete_hmc.distributions.arguments import as_tensor
 from pymc_discrete_hmc.distributions.distances import DISTANCES
 from pymc_discrete_hmc.distributions.orderings import (
     OrderingRV,
@@ -194,10 +195,7 @@ class Mallows(_Ordering):
     def dist(cls, center: Any, alpha: Any, distance: str = "footrule", **kwargs: Any) -> Variable:
         if not isinstance(distance, str) or distance not in DISTANCES:
             raise ValueError(f"`distance` must be one of {list(DISTANCES)}; got {distance!r}.")
-        center, alpha = (
-            pt.as_tensor(x if isinstance(x, Variable | list) else np.asarray(x))
-            for x in (center, alpha)
-        )
+        center, alpha = as_tensor(center), as_tensor(alpha)
         n, most, facts = _item_count(center), DISTANCES[distance].most_items, Facts({})
         if n > most:
             wider = [name for name, other in DISTANCES.items() if other.most_items >= n]

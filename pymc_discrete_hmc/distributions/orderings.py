@@ -14,6 +14,7 @@ from pytensor.graph import Constant, Variable
 from pytensor.tensor.random.basic import gumbel
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_discrete_hmc.distributions.arguments import as_tensor
 from pymc_discrete_hmc.distributions.partial import completed, with_forced_places
 from pymc_discrete_hmc.distributions.ranks import as_rows, fault_in
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION
@@ -195,7 +196,7 @@ class PlackettLuce(_Ordering):
 
     @classmethod
     def dist(cls, scores: Any, **kwargs: Any) -> Variable:
-        scores = pt.as_tensor(scores if isinstance(scores, Variable | list) else np.asarray(scores))
+        scores = as_tensor(scores)
         if scores.ndim == 0:
             raise ValueError("PlackettLuce needs a score for each item, along the last axis.")
         return super().dist([scores], **kwargs)

@@ -6,6 +6,7 @@ A correct program fails each statistical test with probability at most `ALPHA`.
 import itertools
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -138,6 +139,15 @@ def p_value_of_parameters(g):
 def test_parameters_follow_their_conditional_law():
     assert p_value_of_parameters(g=3.0) > ALPHA
     assert p_value_of_parameters(g=5.0) < ALPHA
+
+
+def test_a_table_may_mix_numbers_and_dummies():
+    table = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "c": X[:, 2] > X[:, 2].mean()})
+    mixed, plain = (
+        model_of(x, Y).compile_logp(**INTERPRETED)({"include": np.ones(3, int)})
+        for x in (table, table.to_numpy(float))
+    )
+    assert mixed == plain > -np.inf
 
 
 def test_the_empty_model_has_no_coefficient():
