@@ -127,8 +127,9 @@ def draw_g_prior_parameters(
 
     Returns
     -------
-    A dataset with `coefficients` (zero where excluded), `intercept` and the noise's `variance`.
-    The mean response at a row `x` of `X` is `intercept + x @ coefficients`.
+    A dataset with `coefficients` (zero where excluded), `intercept`, and the noise's `variance` and
+    standard deviation `sigma`. The mean response at a row `x` is `intercept + x @ coefficients`.
+    It also has each column's indicator, `include`, so the summaries of selection take it as it is.
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     law, posterior = _find_regression(model, var_name), _posterior_of(idata)
@@ -139,18 +140,17 @@ def draw_g_prior_parameters(
     traces = [posterior[v.name].transpose("chain", "draw", ...).values for v in inputs]
     shape = (posterior.sizes["chain"], posterior.sizes["draw"])
     draws = [_draw(rng, *program(*(x[index] for x in traces))) for index in np.ndindex(shape)]
-    coefficients, intercept, variance = (
-        np.reshape(x, (*shape, *np.shape(x[0]))) for x in zip(*draws, strict=True)
-    )
-    dim = _predictor_dim(law, model, posterior)
+    return _as_dataset(draws, posterior, _predictor_dim(law, model, posterior), model)
+
+
+def _as_dataset(draws: list[dict[str, Any]], posterior: Any, dim: str, model: Any) -> xr.Dataset:
     coords = {name: posterior[name].values for name in ("chain", "draw")}
+    shape, variables = tuple(map(len, coords.values())), {}
+    for name, first in draws[0].items():
+        values = np.reshape([draw[name] for draw in draws], (*shape, *np.shape(first)))
+        variables[name] = (("chain", "draw", dim)[: values.ndim], values)
     labels = posterior[dim].values if dim in posterior.coords else model.coords.get(dim)
-    coords[dim] = np.arange(coefficients.shape[-1]) if labels is None else np.asarray(labels)
-    variables = {
-        "coefficients": (("chain", "draw", dim), coefficients),
-        "intercept": (("chain", "draw"), intercept),
-        "variance": (("chain", "draw"), variance),
-    }
+    coords[dim] = np.arange(len(draws[0]["include"])) if labels is None else np.asarray(labels)
     return xr.Dataset(variables, coords)
 
 
@@ -193,7 +193,7 @@ def _predictor_dim(law: Variable, model: Any, posterior: Any) -> str:
 
 def _draw(
     rng: np.random.Generator, X: np.ndarray, y: np.ndarray, include: np.ndarray, g: float
-) -> tuple[np.ndarray, float, float]:
+) -> dict[str, Any]:
     included = np.flatnonzero(include)
     data = np.column_stack([X[:, included], y]).astype(np.float64)
     means, shrinkage = data.mean(axis=0), float(g) / (1 + float(g))
@@ -205,4 +205,10 @@ def _draw(
     if included.size:
         coefficients[included] = solve_triangular(factor[:-1, :-1], shrinkage * fitted + noise)
     centre = means[-1] - means[:-1] @ coefficients[included]
-    return coefficients, rng.normal(centre, np.sqrt(variance / len(y))), variance
+    return {
+        "include": (include != 0).astype(np.int8),
+        "coefficients": coefficients,
+        "intercept": rng.normal(centre, np.sqrt(variance / len(y))),
+        "variance": variance,
+        "sigma": np.sqrt(variance),
+    }

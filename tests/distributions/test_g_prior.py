@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from scipy import integrate, special, stats
 
-from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc import DiscreteHMC, inclusion_probabilities
 from pymc_discrete_hmc.distributions.g_prior import GPriorRegression, draw_g_prior_parameters
 from tests.exactness import ALPHA, INTERPRETED, batch_p_value, logp_function, run_chain
 from tests.sampling import sample
@@ -139,6 +139,12 @@ def p_value_of_parameters(g):
 def test_parameters_follow_their_conditional_law():
     assert p_value_of_parameters(g=3.0) > ALPHA
     assert p_value_of_parameters(g=5.0) < ALPHA
+
+
+def test_the_summaries_take_the_parameters_as_they_are():
+    drawn = draw_g_prior_parameters(constant_trace([1, 0, 1], 10), model=model_of(X, Y))
+    assert inclusion_probabilities(drawn, "include").values.tolist() == [1, 0, 1]
+    np.testing.assert_allclose(drawn["sigma"] ** 2, drawn["variance"])
 
 
 def test_a_table_may_mix_numbers_and_dummies():
