@@ -204,7 +204,7 @@ class Mallows(_Ordering):
                 f"{n:,}. Use PlackettLuce{f', or a distance from {wider}' if wider else ''}."
             )
         if center in facts:
-            if np.isnan(rows := as_rows(facts[center])).any():
+            if np.isnan(rows := as_rows(facts[center], "items of `center`")).any():
                 raise ValueError("The `center` of a Mallows law cannot have unknown places.")
             check_orderings("`center`", rows, n)
         if alpha in facts and not np.all(np.isfinite(facts[alpha]) & (facts[alpha] >= 0)):

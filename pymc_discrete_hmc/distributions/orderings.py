@@ -116,7 +116,7 @@ class _Ordering(Discrete):
         law, facts = cls.dist(*args, **named), Facts({})
         values = facts.get(observed) if isinstance(observed, Variable) else observed
         if values is not None and (count := facts.partial_shape(law)[-1]) is not None:
-            rows = as_rows(values)
+            rows = as_rows(values, f"data of {name!r}")
             check_orderings(repr(name), rows, count)
             if np.isnan(rows).any():
                 rows = with_forced_places(rows)

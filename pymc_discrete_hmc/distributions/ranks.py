@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 
-def as_rows(data: Any) -> np.ndarray:
+def as_rows(data: Any, what: str) -> np.ndarray:
     """Floats, with NaN for whatever is missing or masked."""
-    if hasattr(data, "to_numpy") and hasattr(data, "isna"):  # pandas has its own missing value
-        data = data.astype("Float64").to_numpy(float, na_value=np.nan)
-    return np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
+    try:
+        if hasattr(data, "to_numpy") and hasattr(data, "isna"):  # pandas has its own missing value
+            data = data.astype("Float64").to_numpy(float, na_value=np.nan)
+        return np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The {what} must be numbers, in rows of equal length. Pad short rows with NaN."
+        ) from error
 
 
 def _first_row(is_bad: np.ndarray) -> str:
@@ -36,19 +41,15 @@ def fault_in(rows: np.ndarray, *, entry: str, from_one: str, first: int = 0) -> 
         return f"These start at 1. {from_one}"
     return (
         f"{_first_row(is_outside).capitalize()} has the value {rows[is_outside][0]:g}, which "
-        f"leaves a gap. Renumber the entries from {first} to {last}, with NaN for missing ones."
+        f"leaves a gap. Renumber the entries from {first} to {last}, with NaN for missing ones. "
+        "If there are more items than columns, as in top-k lists, pad the rows with NaN."
     )
 
 
 def _inverse(data: Any, first: int, what: str, entry: str) -> np.ndarray:
     if first not in (0, 1):
         raise ValueError(f"`first` must be 0 or 1; got {first!r}.")
-    try:
-        rows = as_rows(data)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The {what} must be numbers, in rows of equal length. Pad short rows with NaN."
-        ) from error
+    rows = as_rows(data, what)
     if rows.ndim == 0 or rows.size == 0:
         raise ValueError(f"The {what} need an entry for each item; got shape {rows.shape}.")
     if fault := fault_in(rows, entry=entry, from_one="Pass `first=1`.", first=first):

@@ -96,3 +96,9 @@ def test_observed_orderings_with_dims_and_predictions():
 def test_bad_input(build, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("votes", [[[0, 1], [0, 1, 2]], [["a", "b", "c"]]])
+def test_ragged_or_named_data_get_a_cure(votes):
+    with pm.Model(), pytest.raises(ValueError, match=r"data of 'votes' must be numbers.*Pad"):
+        PlackettLuce("votes", [0.0, 1.0, 2.0], observed=votes)

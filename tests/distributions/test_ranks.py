@@ -44,3 +44,8 @@ def test_unranked_items_leave_unknown_places(ranks):
 def test_bad_ranks_are_explained(ranks, message):
     with pytest.raises(ValueError, match=message):
         to_orderings(ranks)
+
+
+def test_top_k_lists_without_padding_are_told_to_add_it():
+    with pytest.raises(ValueError, match="top-k lists, pad"):
+        to_ranks([[4, 1], [0, 3]])
