@@ -33,10 +33,8 @@ _MOST_CURVES = 1_000
 def _axes(ax: "Axes | None", rows: int = 0) -> "Axes":
     if ax is not None:
         return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib. Run: pip install matplotlib") from error
+    import matplotlib.pyplot as plt  # late, since it is slow to import and few runs plot
+
     height = max(4.8, 1 + 0.2 * rows)
     return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
 

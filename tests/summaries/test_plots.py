@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,8 +6,6 @@ from scipy import stats
 
 import pymc_discrete_hmc as dhmc
 from tests.summaries.traces import repeated, trace
-
-plt = pytest.importorskip("matplotlib.pyplot")
 
 INCLUDE = trace({"x": ["a", "$b_$", "c"]}, z=(["x"], repeated([[0, 1, 1], [1, 1, 0]], [6, 4])))
 
