@@ -1,0 +1,65 @@
+"""The recipe of docs/cluster.md, on worker processes that have compiled nothing."""
+
+import os
+
+import pymc as pm
+import pytest
+import xarray as xr
+from dask import distributed
+
+from pymc_discrete_hmc import DiscreteHMC
+from tests.pages import ROOT, interpret_and_shorten, run_page
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
+
+
+def prepare_worker(folder):
+    """A cache for each worker, as on separate machines."""
+    os.environ["PYMC_DISCRETE_HMC_CACHE"] = str(folder / str(os.getpid()))
+    interpret_and_shorten(pytest.MonkeyPatch())
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    """The names that the page defines, with its client on a cluster of our own."""
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        local_directory=str(tmp_path / "dask"),
+        env={"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'pytensor'}"},
+        **LOOPBACK,
+    )
+    with cluster, distributed.Client(cluster) as client:
+        client.run(prepare_worker, tmp_path / "caches")
+        monkeypatch.setattr(distributed, "Client", lambda **options: client)
+        interpret_and_shorten(monkeypatch)
+        return run_page(ROOT / "docs" / "cluster.md")
+
+
+def assert_same_as_local(found, X, y, **options):
+    with pm.Model():
+        include = pm.Bernoulli("include", 0.3, shape=X.shape[1])
+        beta = pm.Normal("beta", 0, 1, shape=X.shape[1])
+        pm.Normal("y", X @ (include * beta), pm.HalfNormal("sigma"), observed=y)
+        local = pm.sample(step=DiscreteHMC(), compute_convergence_checks=False, **options)
+    assert type(found) is type(local)
+    for group, name in [
+        *(("posterior", name) for name in ("include", "beta", "sigma")),
+        ("sample_stats", "dhmc_ratios"),
+        ("observed_data", "y"),
+    ]:
+        xr.testing.assert_equal(found[group][name], local[group][name])
+
+
+def test_chains_and_fits_have_the_draws_of_a_local_run(page, tmp_path):
+    X, y = page["X"], page["y"]
+    assert len({cache.parent for cache in tmp_path.glob("caches/*/*.bin")}) == 2
+    assert_same_as_local(page["idata"], X, y, chains=4, random_seed=1)
+    assert len(page["fits"]) == 2
+    for seed, (fit, rows) in enumerate(zip(page["fits"], page["folds"], strict=True)):
+        assert_same_as_local(fit, X[rows], y[rows], chains=2, random_seed=seed)
