@@ -31,7 +31,8 @@ def page(tmp_path, monkeypatch):
         threads_per_worker=1,
         processes=True,
         local_directory=str(tmp_path / "dask"),
-        env={"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'pytensor'}"},
+        # Without a C compiler, PyTensor spends no time on filling its own cache.
+        env={"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'pytensor'},cxx="},
         **LOOPBACK,
     )
     with cluster, distributed.Client(cluster) as client:
@@ -59,6 +60,7 @@ def assert_same_as_local(found, X, y, **options):
 def test_chains_and_fits_have_the_draws_of_a_local_run(page, tmp_path):
     X, y = page["X"], page["y"]
     assert len({cache.parent for cache in tmp_path.glob("caches/*/*.bin")}) == 2
+    assert (tmp_path / "pytensor").is_dir()
     assert_same_as_local(page["idata"], X, y, chains=4, random_seed=1)
     assert len(page["fits"]) == 2
     for seed, (fit, rows) in enumerate(zip(page["fits"], page["folds"], strict=True)):
