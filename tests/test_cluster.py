@@ -35,7 +35,8 @@ def page(tmp_path, monkeypatch):
         env={"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'pytensor'},cxx="},
         **LOOPBACK,
     )
-    with cluster, distributed.Client(cluster) as client:
+    # A default client would stay in Dask's settings, where later tests' `to_netcdf` finds it.
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
         client.run(prepare_worker, tmp_path / "caches")
         monkeypatch.setattr(distributed, "Client", lambda **options: client)
         interpret_and_shorten(monkeypatch)
