@@ -1,0 +1,69 @@
+"""The samplers. Each module has `sample(name, problem, seed, budget)`, which returns a `Chain`."""
+
+import shutil
+import subprocess
+from collections.abc import Callable, Iterable
+from importlib import metadata
+from typing import NamedTuple
+
+OURS = "discrete_hmc"
+MIXTURES = ("easy_mixture", "overlapping_mixture", "ordered_mixture")
+SELECTIONS = ("sparse_selection", "correlated_selection", "logistic_selection")
+
+
+class Sampler(NamedTuple):
+    title: str
+    version: Callable[[], str | None]  # None if it is not installed
+    takes: Callable[[str], bool]
+
+
+def package_version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _output(*command: str) -> str | None:
+    if not shutil.which(command[0]):
+        return None
+    done = subprocess.run(command, input="exit\n", capture_output=True, text=True)
+    return None if done.returncode else done.stdout
+
+
+def _jags_version() -> str | None:
+    welcome = _output("jags")
+    return welcome.partition("JAGS")[2].split()[0] if welcome else None
+
+
+def _bms_version() -> str | None:
+    return _output("Rscript", "-e", 'cat(format(packageVersion("BMS")))')
+
+
+SAMPLERS = {
+    OURS: Sampler("DiscreteHMC", lambda: package_version("pymc-discrete-hmc") or "", bool),
+    "pymc": Sampler("PyMC's default steps", lambda: package_version("pymc"), bool),
+    "jags": Sampler("JAGS", _jags_version, lambda name: name != "g_prior_selection"),
+    "bms": Sampler("BMS", _bms_version, lambda name: name == "g_prior_selection"),
+    "nutpie": Sampler(
+        "nutpie, labels summed out",
+        lambda: package_version("nutpie"),
+        lambda name: name in (*MIXTURES, "lda", "occupancy"),
+    ),
+    "gibbs": Sampler(
+        "Numba Gibbs by hand",
+        lambda: package_version("numba"),
+        lambda name: name in (*MIXTURES[:2], *SELECTIONS[:2]),
+    ),
+}
+
+
+def installed(names: Iterable[str]) -> dict[str, str]:
+    """The versions of those that can run."""
+    versions = {}
+    for name in names:
+        if (version := SAMPLERS[name].version()) is None:
+            print(f"Skipping {SAMPLERS[name].title}: it is not installed.")
+        else:
+            versions[name] = version
+    return versions

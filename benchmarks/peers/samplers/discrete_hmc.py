@@ -1,0 +1,10 @@
+"""DiscreteHMC with its default options."""
+
+from benchmarks.peers.chain import USUAL_LENGTH, Chain
+from benchmarks.peers.problems import Problem
+from benchmarks.peers.samplers.stepping import run_steps
+from pymc_discrete_hmc import DiscreteHMC
+
+
+def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
+    return run_steps(problem, DiscreteHMC, seed, USUAL_LENGTH)
