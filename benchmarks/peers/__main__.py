@@ -43,15 +43,23 @@ def _measure(options: argparse.Namespace) -> tuple[Results, bool]:
     """The results, and whether every run succeeded."""
     versions = installed(options.samplers)
     pairs = [(p, s) for p in options.problems for s in versions if SAMPLERS[s].takes(p)]
+    setting, is_sound = describe_setting(versions, options.jobs), True
     with tempfile.TemporaryDirectory() as fresh:
         caches = (options.cache or Path(fresh)).resolve()
         kernel_seconds = compile_kernels(caches) if OURS in versions else None
-        runs = list(run_all(pairs, options.seeds, options.budget, options.jobs, caches))
-    setting = describe_setting(versions, options.jobs)
-    return Results([run for run in runs if run], options.budget, kernel_seconds, setting), all(runs)
+        results = Results([], options.budget, kernel_seconds, setting)
+        for run in run_all(pairs, options.seeds, options.budget, options.jobs, caches):
+            if run is None:
+                is_sound = False
+            else:
+                results.runs.append(run)
+                _beside_stored(results, options.store)  # now, so that an interruption loses little
+    return results, is_sound
 
 
-def _beside_stored(results: Results, path: Path) -> Results:
+def _beside_stored(results: Results, store: Path) -> Results:
+    """Stores the runs, and returns them with the other samplers' latest on the same problems."""
+    path = store / "latest.json"
     merged = results.over(load(path)) if path.exists() else results
     save(merged, path)
     problems = results.problems()
@@ -79,9 +87,8 @@ def main() -> bool:
     if is_full:
         rewritten(options.page.read_text("utf-8"), "")  # fail now if the markers are missing
     results, is_sound = _measure(options)
-    mixed = _beside_stored(results, options.store / "latest.json")
     if not (is_full and is_sound):
-        return _show(mixed, None) and is_sound
+        return _show(_beside_stored(results, options.store), None) and is_sound
     save(results, options.store / "full.json")
     return _show(results, options.page)
 

@@ -35,6 +35,6 @@ def with_latent_scores(problem: Problem) -> Problem:
 
 
 def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
-    if name == "ranking":
-        return run_steps(with_latent_scores(problem), pm.Metropolis, seed, _MOST, budget)
+    if name == "ranking":  # NUTS, the default, cannot cross the steps; Metropolis is a bit slower
+        return run_steps(with_latent_scores(problem), pm.Slice, seed, _MOST, budget)
     return run_steps(problem, default_step, seed, _MOST, budget)

@@ -13,7 +13,7 @@ Data = dict[str, Any]
 
 
 def _add_mixture(y: np.ndarray, w: Any, mu: Any, sigma: Any, count: int) -> None:
-    """Spelled out term by term, it fuses into one loop and outruns `pm.NormalMixture`."""
+    """Spelled out term by term, it runs and compiles faster than `pm.NormalMixture`."""
     heights, scales = w / sigma, 1 / sigma
     terms = [heights[k] * pt.exp(-0.5 * ((y - mu[k]) * scales[k]) ** 2) for k in range(count)]
     pm.Potential("y", pt.log(pt.add(*terms)).sum())
