@@ -33,6 +33,17 @@ def pointer_to(typing: Any, array: Any) -> Intrinsic:
 
 
 @intrinsic
+def at(typing: Any, array: Any, position: Any) -> Intrinsic:
+    """`array[position]` of a contiguous vector, without the test for a negative position."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.load(builder.gep(data, [arguments[1]]))
+
+    return array.dtype(array, types.int64), build
+
+
+@intrinsic
 def as_floats(typing: Any, pointer: Any) -> Intrinsic:
     return _instruction(FLOATS(pointer), lambda b, p: b.bitcast(p, _DOUBLE.as_pointer()))
 

@@ -22,10 +22,10 @@ import numpy as np
 
 from pymc_discrete_hmc.native.buffer import *
 from pymc_discrete_hmc.native.intrinsics import *
+from pymc_discrete_hmc.native.vector_math import *
 from pymc_discrete_hmc.ratios.runtime.factorials import *
 from pymc_discrete_hmc.ratios.runtime.linear_algebra import *
 from pymc_discrete_hmc.ratios.runtime.sorting import *
-from pymc_discrete_hmc.ratios.runtime.vector_math import *
 """
 
 _WRITE_SITES = """\

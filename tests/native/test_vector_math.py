@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_discrete_hmc.ratios.runtime.vector_math import vector_exp, vector_log, vector_log1p
+from pymc_discrete_hmc.native.vector_math import quick_decay, vector_exp, vector_log, vector_log1p
 
 EDGES = [
     0.0,
@@ -38,3 +38,14 @@ def test_accuracy_and_edge_cases(ours, exact):
     )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(apply(x), exact(x), rtol=1e-13, atol=1e-323)
+
+
+@numba.njit
+def decays(x):
+    return np.array([quick_decay(value) for value in x])
+
+
+def test_the_quick_decay():
+    x = np.concatenate([np.linspace(0, 700, 100_001), np.geomspace(1e-300, 1, 100)])
+    np.testing.assert_allclose(decays(x), np.exp(-x), rtol=1e-13)
+    assert 0 < decays(np.array([np.inf]))[0] < 1e-304

@@ -5,6 +5,8 @@ The relative error is below 1e-13. Infinities, NaN and subnormal numbers behave 
 
 import math
 
+import numpy as np
+
 from pymc_discrete_hmc.native.cache import inlined
 from pymc_discrete_hmc.native.intrinsics import from_bits, multiply_add, select, to_bits
 
@@ -19,6 +21,9 @@ _ONE_BITS = 0x3FF0000000000000
 _FRACTION_MASK = 2**52 - 1
 
 _EXP = tuple(1 / math.factorial(k) for k in range(12))
+_STEP_BITS = 9
+_STEPS = 2**_STEP_BITS
+_POWERS = np.exp2(np.arange(_STEPS) / _STEPS)
 _ATANH = tuple(2 / (2 * k + 1) for k in range(8))
 
 
@@ -43,6 +48,17 @@ def vector_exp(x: float) -> float:
     both = (to_bits(rounded) - _ROUNDER_BITS + 2 * 1023) & 0xFFF
     first = both >> 1
     return series * from_bits(first << 52) * from_bits((both - first) << 52)
+
+
+@inlined
+def quick_decay(x: float) -> float:
+    """`exp(-x)` for `x >= 0`, by a table and a short series. Below 1e-304 it gives that."""
+    x = select(x < 700.0, x, 700.0)
+    rounded = multiply_add(x, -_STEPS / math.log(2), _ROUNDER)
+    k, whole = rounded - _ROUNDER, to_bits(rounded)
+    r = multiply_add(k, -_LOG2_LOW / _STEPS, multiply_add(k, -_LOG2_HIGH / _STEPS, -x))
+    power = to_bits(_POWERS[whole & (_STEPS - 1)]) + ((whole >> _STEP_BITS) << 52)
+    return from_bits(power) * _cubic(r, _EXP[0], _EXP[1], _EXP[2], _EXP[3])
 
 
 @inlined
