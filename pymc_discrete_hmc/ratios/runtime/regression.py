@@ -26,6 +26,7 @@ FIT_HEAD = 32
 # and at its very start what changes.
 _ORDER, _COUNT, _IS_WIDE, _UPDATES, _PENDING, _LOG_DET, _QUADRATIC = range(7)
 
+_SPARE = 5  # at the end of each vector: products are written in fours
 _SPOILT = 2**62  # as the number of updates: the factor is of no use
 
 
@@ -61,14 +62,16 @@ class _Fit(NamedTuple):
 
 def fit_memory(rows: int, width: int, capacity: int) -> int:
     """The words of a fit, with its head."""
-    return FIT_HEAD + 3 * width + 6 * (max(rows, capacity) + 1) + capacity * (capacity + 1) // 2
+    return (
+        FIT_HEAD + 3 * width + 6 * (max(rows, capacity) + _SPARE) + capacity * (capacity + 1) // 2
+    )
 
 
 @inlined
 def _open(I: Pointer, head: int) -> _Fit:
     F, settings, at = as_floats(I), head + FIT_SETTINGS, head + FIT_ADDRESSES
     rows, width, capacity = I[settings], I[settings + 1], I[settings + 2]
-    lists, length = head + FIT_HEAD, max(rows, capacity) + 1
+    lists, length = head + FIT_HEAD, max(rows, capacity) + _SPARE
     vectors, scalars = lists + 3 * width, I[at + 6]
     return _Fit(
         shifted(I, head), shifted(F, head), rows, width, capacity,
@@ -126,6 +129,14 @@ def _solve(fit: _Fit, x: Pointer, start: int, stop: int) -> None:
 
 
 @inlined
+def _operand(fit: _Fit, i: int, column: Pointer) -> Pointer:
+    """The members' columns, then the one that is priced, and from there on `y`."""
+    if i < fit.words[_ORDER]:
+        return shifted(fit.columns, fit.members[i] * fit.rows)
+    return column if i == fit.words[_ORDER] else fit.y
+
+
+@inlined
 def _products(fit: _Fit, site: int) -> tuple[float, float]:
     """Put the column's products with the members in `trial`. Gives those with itself and `y`."""
     order, n = fit.words[_ORDER], fit.rows
@@ -138,9 +149,17 @@ def _products(fit: _Fit, site: int) -> tuple[float, float]:
         weighted = fit.first
         for i in range(n):
             weighted[i] = fit.weights[i] * column[i]
-    for i in range(order):
-        fit.trial[i] = fit.precision * _dot(weighted, shifted(fit.columns, fit.members[i] * n), n)
-    return fit.precision * _dot(weighted, column, n), fit.precision * _dot(weighted, fit.y, n)
+    # Four products go together, since the ends of a short loop cost more than its middle.
+    for i in range(0, order + 2, 4):
+        p, q = _operand(fit, i, column), _operand(fit, i + 1, column)
+        r, s = _operand(fit, i + 2, column), _operand(fit, i + 3, column)
+        a = b = c = d = 0.0
+        for j in range(n):
+            a, b = accumulate(a, weighted[j] * p[j]), accumulate(b, weighted[j] * q[j])
+            c, d = accumulate(c, weighted[j] * r[j]), accumulate(d, weighted[j] * s[j])
+        fit.trial[i], fit.trial[i + 1] = fit.precision * a, fit.precision * b
+        fit.trial[i + 2], fit.trial[i + 3] = fit.precision * c, fit.precision * d
+    return fit.trial[order], fit.trial[order + 1]
 
 
 @inlined
