@@ -54,7 +54,8 @@ def walk_exchanges(buffer: Array, sites: Array, floors: Array) -> None:
 
 def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callable[[], Any]]:
     rng = np.random.default_rng(0)
-    problem = DiscreteHMC(model=model, collapse=False)._problem
+    # With `sweeps` given, independent sites get no table of weights, which would flatter a ratio.
+    problem = DiscreteHMC(model=model, collapse=False, sweeps=0)._problem
     problem.load(point, rng)
     target, space = problem.target, problem.space
     sites = rng.integers(space.sites.lower.size, size=count)

@@ -13,7 +13,9 @@ def _models() -> list[pm.Model]:
     with pm.Model() as ordering:
         PlackettLuce("order", [1.0, 2.0, 3.0])
         Permutation("other", 4)
-    return [zoo.hmm_indexed("tiny"), zoo.ssvs_switch("tiny"), ordering]
+    with pm.Model() as independent:
+        pm.Bernoulli("coins", 0.3, shape=4)
+    return [zoo.hmm_indexed("tiny"), zoo.ssvs_switch("tiny"), ordering, independent]
 
 
 if __name__ == "__main__":

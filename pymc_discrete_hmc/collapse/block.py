@@ -1,8 +1,9 @@
 """What a family finds: parents that can be integrated out together."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -18,13 +19,20 @@ class NoMatch(Exception):
     """Its message completes "... is not collapsed:", and says what would change that."""
 
 
-class Conditional(Protocol):
+class Conditional(ABC):
     """The law of a block's parents given all else, in their unconstrained coordinates."""
 
-    def draw(self, rng: Generator) -> Sequence[np.ndarray]: ...
+    @abstractmethod
+    def draw(self, rng: Generator) -> Sequence[np.ndarray]:
+        """An array for each parent, in any shape."""
 
+    @abstractmethod
     def log_density(self, *parents: Any, **_: Any) -> float:
         """It takes an array for each parent."""
+
+    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> Sequence[np.ndarray]:
+        """Any step that keeps the law. It does most good if it crosses to the law's far side."""
+        return self.draw(rng)
 
 
 class Parent(NamedTuple):
@@ -36,7 +44,7 @@ class Parent(NamedTuple):
     is_natural: bool  # the value variable has no transform
 
     def value_at(self, u: np.ndarray) -> np.ndarray:
-        u, dtype = np.reshape(u, self.shape), self.value.type.dtype
+        u, dtype = u.reshape(self.shape), self.value.type.dtype
         if self.is_natural:
             u = self.coordinates.inside(self.coordinates.natural(u), dtype)
         return np.asarray(u, dtype)
@@ -65,7 +73,9 @@ class Block:
     terms: list[Variable]  # they sum to the marginal of what is absorbed
     conditional: Callable[..., Conditional]
     arguments: list[Variable]  # of `conditional`
-    wants_sparse_states: bool = False  # an evaluation costs more the more sites are switched on
+    # The sites switch columns on and off. An evaluation then costs more the more of them are on,
+    # and moves given the parents are seldom kept.
+    is_selection: bool = False
 
     @property
     def graphs(self) -> list[Variable]:

@@ -55,7 +55,7 @@ def _compare(
     conditionals, rng = Conditionals(view, blocks), np.random.default_rng(0)
     whole, part = (Program(view.inputs, terms, view.value_facts) for terms in (joint, marginal))
     precision, was_possible = _precision(view, joint), False
-    for point in _trials(view, any(block.wants_sparse_states for block in blocks), rng):
+    for point in _trials(view, any(block.is_selection for block in blocks), rng):
         log_marginal, size = _total(part, point)
         if not math.isfinite(log_marginal):
             middle = {x.value.name: x.value_at(np.zeros(x.shape)) for x in conditionals.parents}

@@ -7,7 +7,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 from scipy import special
 
 
@@ -98,8 +97,3 @@ class Simplex(Coordinates):
 
 
 REAL, LOG, LOG_ODDS, SIMPLEX = Coordinates(), Log(), LogOdds(), Simplex()
-
-
-def log_gamma_draws(shape: np.ndarray, rng: Generator) -> np.ndarray:
-    """Logs of Gamma(shape) draws. Such a draw is one of Gamma(shape + 1) times `U^(1/shape)`."""
-    return np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape

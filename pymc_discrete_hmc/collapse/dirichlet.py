@@ -4,6 +4,7 @@ A Beta is treated as a Dirichlet on failure and success.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,8 +21,16 @@ from pytensor.tensor.random.basic import (
 )
 from scipy import special
 
-from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, as_parent, children_of
-from pymc_discrete_hmc.collapse.coordinates import LOG_ODDS, SIMPLEX, log_gamma_draws
+from pymc_discrete_hmc.collapse.block import (
+    Block,
+    Child,
+    Conditional,
+    NoMatch,
+    as_parent,
+    children_of,
+)
+from pymc_discrete_hmc.collapse.coordinates import LOG_ODDS, SIMPLEX
+from pymc_discrete_hmc.collapse.draws import log_gamma_draws, relaxed_simplex
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, equals, flat
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import (
@@ -35,12 +44,15 @@ from pymc_discrete_hmc.collapse.statistics import (
 from pymc_discrete_hmc.collapse.view import Law, View
 
 
-class DirichletConditional:
+class DirichletConditional(Conditional):
     def __init__(self, concentration: np.ndarray) -> None:
         self.concentration = concentration
 
     def draw(self, rng: Generator) -> list[np.ndarray]:
         return [SIMPLEX.of_logs(log_gamma_draws(self.concentration, rng))]
+
+    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
+        return [relaxed_simplex(parents[0], self.concentration, rng)]
 
     def log_density(self, u: np.ndarray) -> float:
         rows, labels = self.concentration.shape
@@ -55,6 +67,9 @@ class BetaConditional(DirichletConditional):
     def draw(self, rng: Generator) -> list[np.ndarray]:
         logs = log_gamma_draws(self.concentration, rng)
         return [logs[:, 1] - logs[:, 0]]
+
+    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
+        return [-2 * relaxed_simplex(-0.5 * parents[0], self.concentration, rng)]
 
     def log_density(self, u: np.ndarray) -> float:
         return self._at(special.log_expit(u.reshape(-1, 1) * [-1.0, 1.0]))

@@ -4,6 +4,7 @@ An Exponential is a Gamma, and an InverseGamma is the reciprocal of one.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,16 @@ from pytensor.graph import Variable
 from pytensor.tensor.random.basic import ExponentialRV, GammaRV, InvGammaRV, NormalRV, PoissonRV
 from scipy import special
 
-from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, as_parent, children_of
-from pymc_discrete_hmc.collapse.coordinates import LOG, log_gamma_draws
+from pymc_discrete_hmc.collapse.block import (
+    Block,
+    Child,
+    Conditional,
+    NoMatch,
+    as_parent,
+    children_of,
+)
+from pymc_discrete_hmc.collapse.coordinates import LOG
+from pymc_discrete_hmc.collapse.draws import log_gamma_draws, relaxed_log_gammas
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import (
@@ -31,28 +40,33 @@ from pymc_discrete_hmc.collapse.view import Law, View
 GAMMA_LAWS = (GammaRV, ExponentialRV, InvGammaRV)
 
 
-class GammaConditional:
-    """The parent to the power `sign`, which is 1 or -1, has a Gamma law."""
+class GammaConditional(Conditional):
+    """The parent to this power has a Gamma law."""
 
-    def __init__(self, shape: np.ndarray, rate: np.ndarray, sign: float) -> None:
-        self.shape, self.log_rate, self.sign = shape, np.log(rate), sign
+    def __init__(self, shape: np.ndarray, rate: np.ndarray, exponent: float) -> None:
+        self.shape, self.log_rate, self.exponent = shape, np.log(rate), exponent
 
     def draw(self, rng: Generator) -> list[np.ndarray]:
-        return [self.sign * (log_gamma_draws(self.shape, rng) - self.log_rate)]
+        return [(log_gamma_draws(self.shape, rng) - self.log_rate) / self.exponent]
+
+    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
+        logs = self.exponent * parents[0].ravel() + self.log_rate
+        return [(relaxed_log_gammas(logs, self.shape, rng) - self.log_rate) / self.exponent]
 
     def log_density(self, u: np.ndarray) -> float:
-        standard = self.sign * u.ravel() + self.log_rate
-        return (self.shape * standard - np.exp(standard) - special.gammaln(self.shape)).sum()
+        standard = self.exponent * u.ravel() + self.log_rate
+        logs = self.shape * standard - np.exp(standard) - special.gammaln(self.shape)
+        return logs.sum() + u.size * math.log(abs(self.exponent))
 
 
 class GammaPrior(NamedTuple):
-    """The law of `x = parent ** sign`, for each element of the parent."""
+    """The law of `x = parent ** exponent`, for each element of the parent."""
 
     view: View
     law: Law
     shape: Variable
     rate: Variable
-    sign: float
+    exponent: float
 
     @staticmethod
     def of(view: View, law: Law) -> "GammaPrior":
@@ -62,14 +76,14 @@ class GammaPrior(NamedTuple):
         is_inverse, size = isinstance(law.op, InvGammaRV), view.facts.shape(law.outcome)
         rate = scale if is_inverse else 1 / doubles(scale)
         shape, rate = (flat(x, size, view.facts) for x in (shape, rate))
-        return GammaPrior(view, law, shape, rate, sign=-1.0 if is_inverse else 1.0)
+        return GammaPrior(view, law, shape, rate, exponent=-1.0 if is_inverse else 1.0)
 
     def power_in(self, child: Law, power: float) -> Pick:
         """The child's last parameter, which must be a multiple of `x ** power`."""
         pick = pick_of(self.view, self.law, child, len(child.parameters) - 1, positive=True)
         if pick.offset is not None:
             raise NoMatch(f"something is added to it on its way to {child.label}")
-        if pick.power * self.sign != power:
+        if pick.power != power * self.exponent:
             raise NoMatch(
                 f"{child.label} uses a power of it that is not conjugate. Put a Gamma on a rate or "
                 "on `tau`, or an InverseGamma on a variance, with its root as `sigma`"
@@ -87,7 +101,7 @@ class GammaPrior(NamedTuple):
             self.shape * pt.log(self.rate),
             *must_be_positive(self.view, *self.law.parameters),
         ]
-        return terms, [shape, rate, constant(self.sign)]
+        return terms, [shape, rate, constant(self.exponent)]
 
 
 class _Evidence(NamedTuple):
@@ -102,9 +116,12 @@ class _Evidence(NamedTuple):
 
 
 def match_gamma(view: View, law: Law) -> Block | None:
-    if not isinstance(law.op, GAMMA_LAWS):
-        return None
-    parent, prior = as_parent(view, law, LOG), GammaPrior.of(view, law)
+    return gamma_block(GammaPrior.of(view, law)) if isinstance(law.op, GAMMA_LAWS) else None
+
+
+def gamma_block(prior: GammaPrior) -> Block:
+    view, law = prior.view, prior.law
+    parent = as_parent(view, law, LOG)
     hint = "the rate of a Poisson or an Exponential, or the precision or variance of a Normal"
     children = children_of(view, law, (PoissonRV, ExponentialRV, NormalRV), hint)
     parts = [(_poisson if isinstance(x.op, PoissonRV) else _scaled)(prior, x) for x in children]

@@ -1,6 +1,7 @@
 """Vector means picked by a label, for MvNormal observations, given their covariance."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -8,15 +9,23 @@ from numpy.random import Generator
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
-from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, as_parent, children_of
+from pymc_discrete_hmc.collapse.block import (
+    Block,
+    Child,
+    Conditional,
+    NoMatch,
+    as_parent,
+    children_of,
+)
 from pymc_discrete_hmc.collapse.coordinates import REAL
+from pymc_discrete_hmc.collapse.draws import mirrored
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, mentioned, rebuild, spread
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, must_be_positive
 from pymc_discrete_hmc.collapse.view import Law, View
 
 
-class MvNormalConditional:
+class MvNormalConditional(Conditional):
     def __init__(self, centre: np.ndarray, precision: np.ndarray, moment: np.ndarray) -> None:
         self.upper = np.linalg.cholesky(precision).swapaxes(1, 2)
         self.mean = centre + np.linalg.solve(precision, moment[..., None])[..., 0]
@@ -24,6 +33,10 @@ class MvNormalConditional:
     def draw(self, rng: Generator) -> list[np.ndarray]:
         noise = np.linalg.solve(self.upper, rng.standard_normal((*self.mean.shape, 1)))
         return [self.mean + noise[..., 0]]
+
+    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
+        old, fresh = parents[0].reshape(self.mean.shape), self.draw(rng)[0]
+        return [self.mean + mirrored(old - self.mean, fresh - self.mean)]
 
     def log_density(self, u: np.ndarray) -> float:
         standard = self.upper @ (u.reshape(self.mean.shape) - self.mean)[..., None]

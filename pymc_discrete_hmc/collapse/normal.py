@@ -10,8 +10,16 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, as_parent, children_of
+from pymc_discrete_hmc.collapse.block import (
+    Block,
+    Child,
+    Conditional,
+    NoMatch,
+    as_parent,
+    children_of,
+)
 from pymc_discrete_hmc.collapse.coordinates import LOG, REAL
+from pymc_discrete_hmc.collapse.draws import relaxed_normals
 from pymc_discrete_hmc.collapse.gamma import GAMMA_LAWS, GammaConditional, GammaPrior
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, mentioned, spread
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
@@ -19,19 +27,22 @@ from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, add, m
 from pymc_discrete_hmc.collapse.view import Law, View
 
 
-class NormalConditional:
+class NormalConditional(Conditional):
     def __init__(self, mean: np.ndarray, precision: np.ndarray) -> None:
-        self.mean, self.root = mean, np.sqrt(precision)
+        self.mean, self.precision = mean, precision
 
     def draw(self, rng: Generator) -> list[np.ndarray]:
-        return [self.mean + rng.standard_normal(self.mean.shape) / self.root]
+        return [self.mean + rng.standard_normal(self.mean.shape) / np.sqrt(self.precision)]
+
+    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
+        return [relaxed_normals(parents[0], self.mean, self.precision, rng)]
 
     def log_density(self, u: np.ndarray) -> float:
-        standard = (u.ravel() - self.mean) * self.root
-        return (np.log(self.root) - 0.5 * standard**2).sum() - HALF_LOG_TWO_PI * u.size
+        squares = self.precision * (u.ravel() - self.mean) ** 2
+        return 0.5 * (np.log(self.precision) - squares).sum() - HALF_LOG_TWO_PI * u.size
 
 
-class NormalGammaConditional:
+class NormalGammaConditional(Conditional):
     """Mean `j` has the precision `precision[j]` times that of variance `group[j]`."""
 
     def __init__(
@@ -42,12 +53,19 @@ class NormalGammaConditional:
 
     def _means(self, u: np.ndarray) -> NormalConditional:
         # An empty cell under a vague prior may draw a variance that no double can hold.
-        logs = np.clip(self.scales.sign * u.ravel(), -700.0, 700.0)
+        logs = np.clip(self.scales.exponent * u.ravel(), -700.0, 700.0)
         return NormalConditional(self.mean, self.precision * np.exp(logs)[self.group])
 
     def draw(self, rng: Generator) -> list[np.ndarray]:
         (u,) = self.scales.draw(rng)
         return [*self._means(u).draw(rng), u]
+
+    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
+        """The standardised means are independent of the variances."""
+        (means, old), (u,) = parents, self.scales.relax(parents[1:], rng)
+        before, after = self._means(old), self._means(u)
+        shifts = (means.ravel() - self.mean) * np.sqrt(before.precision / after.precision)
+        return [*after.relax([self.mean + shifts], rng), u]
 
     def log_density(self, means: np.ndarray, u: np.ndarray) -> float:
         return self.scales.log_density(u) + self._means(u).log_density(means)
@@ -64,8 +82,10 @@ class _Means(NamedTuple):
 
 
 def match_normal(view: View, law: Law) -> Block | None:
-    if not isinstance(law.op, NormalRV):
-        return None
+    return normal_block(view, law) if isinstance(law.op, NormalRV) else None
+
+
+def normal_block(view: View, law: Law) -> Block:
     parent, children = as_parent(view, law, REAL), _children(view, law)
     means = _integrate(view, law, children, [x.parameters[1] for x in (law, *children)])
     half = np.float64(-0.5)

@@ -9,7 +9,15 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_discrete_hmc.collapse.block import Block, Child, NoMatch, Parent, as_parent, children_of
+from pymc_discrete_hmc.collapse.block import (
+    Block,
+    Child,
+    Conditional,
+    NoMatch,
+    Parent,
+    as_parent,
+    children_of,
+)
 from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.design import (
     MOST_FORCED,
@@ -37,7 +45,7 @@ from pymc_discrete_hmc.collapse.view import Law, View
 from pymc_discrete_hmc.ops.regression import RidgeEvidence, RidgeFit
 
 
-class RegressionConditional:
+class RegressionConditional(Conditional):
     """`y = X @ (multiplier * (coefficients - mean)) + noise`, with a column for each coefficient.
 
     The prior variance of each product is `spike + excess`. `precision` is that of the noise and

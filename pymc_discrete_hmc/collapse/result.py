@@ -1,6 +1,7 @@
 """A set of blocks, put together as a marginal density and a way back to the whole model."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -12,38 +13,48 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.block import Block, Child, Conditional, Parent
-from pymc_discrete_hmc.collapse.graphs import like, rebuild
+from pymc_discrete_hmc.collapse.coordinates import REAL
+from pymc_discrete_hmc.collapse.dormant import Dormant
+from pymc_discrete_hmc.collapse.draws import load_kernels
+from pymc_discrete_hmc.collapse.graphs import like, mentioned, rebuild
 from pymc_discrete_hmc.collapse.picks import Tracer, Untraceable
+from pymc_discrete_hmc.collapse.proposals import Proposal
 from pymc_discrete_hmc.collapse.statistics import add, for_numpy
-from pymc_discrete_hmc.collapse.view import Law, Point, View, run
-from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.collapse.view import Law, Point, View, read
+from pymc_discrete_hmc.ratios.tape import taped
 
 
 class _Recipe(NamedTuple):
     parents: list[Parent]
     conditional: Callable[..., Conditional]
-    argument_count: int
+    arguments: slice
 
 
 class Conditionals:
     """The joint law of the blocks' parents given the other variables."""
 
     def __init__(self, view: View | None = None, blocks: Sequence[Block] = ()) -> None:
-        self._recipes = [_Recipe(b.parents, b.conditional, len(b.arguments)) for b in blocks]
+        ends = itertools.pairwise(itertools.accumulate([0, *(len(b.arguments) for b in blocks)]))
+        self._recipes = [
+            _Recipe(b.parents, b.conditional, slice(*span))
+            for b, span in zip(blocks, ends, strict=True)
+        ]
         self.parents = [parent for block in blocks for parent in block.parents]
-        self._program = Program([], [])
-        if view is not None:
+        self.has_selection = any(block.is_selection for block in blocks)
+        self._inputs: list[Variable] = []
+        self._arguments: Callable[..., list] = list
+        if not all(block.is_selection for block in blocks):
+            load_kernels()
+        if view and blocks:
             collapsed = {parent.value for parent in self.parents}
             arguments = view.in_values(for_numpy([x for b in blocks for x in b.arguments]))
-            inputs = [v for v in view.inputs if v not in collapsed]
-            self._program = Program(inputs, arguments, view.value_facts)
+            self._inputs = mentioned(arguments, [v for v in view.inputs if v not in collapsed])
+            self._arguments = taped(self._inputs, arguments, view.value_facts)
 
     def given(self, point: Point) -> list[tuple[list[Parent], Conditional]]:
-        arguments = iter(run(self._program, point))
-        return [
-            (parents, conditional(*(next(arguments) for _ in range(count))))
-            for parents, conditional, count in self._recipes
-        ]
+        """The laws hold until the next call."""
+        arguments = self._arguments(*[read(v, point) for v in self._inputs])
+        return [(parents, law(*arguments[span])) for parents, law, span in self._recipes]
 
 
 def draw_from(
@@ -71,6 +82,8 @@ class Collapse:
 
     The elements of `terms` sum to the log density of the other value variables. `names` has the
     model's name for each term. Data that are not live are fixed in all of it.
+
+    `dormant` and `proposals` are cheap moves for parents that stay with other steps.
     """
 
     def __init__(
@@ -78,9 +91,13 @@ class Collapse:
         terms: Sequence[tuple[str, Variable]],
         conditionals: Conditionals,
         notes: Sequence[str],
+        dormant: Sequence[Dormant] = (),
+        proposals: Sequence[Proposal] = (),
     ) -> None:
         self.names, self.terms = [name for name, _ in terms], [term for _, term in terms]
         self.values = [parent.value for parent in conditionals.parents]
+        self.has_selection = conditionals.has_selection
+        self.dormant, self.proposals = list(dormant), list(proposals)
         self._conditionals, self._notes = conditionals, list(notes)
 
     def draw(self, point: Point, rng: Generator) -> dict[str, np.ndarray]:
@@ -92,16 +109,31 @@ class Collapse:
         return log_density_at(self._conditionals.given(point), point)
 
     def draw_with_density(
-        self, point: Point, rng: Generator, relative: bool = False
+        self, point: Point, rng: Generator
     ) -> tuple[dict[str, np.ndarray], float]:
-        """A draw and its `log_conditional`, for little more than the cost of one.
-
-        If `relative`, the `log_conditional` of the values that it replaces is subtracted.
-        """
+        """A draw and its `log_conditional`, for little more than the cost of one."""
         laws = self._conditionals.given(point)
         values = draw_from(laws, rng)
-        before = log_density_at(laws, point) if relative else 0.0
-        return values, log_density_at(laws, values) - before
+        return values, log_density_at(laws, values)
+
+    def relax(self, point: Point, rng: Generator) -> dict[str, np.ndarray]:
+        """An overrelaxed step from the point's values, which keeps their law as `draw` does."""
+        values = {}
+        for parents, law in self._conditionals.given(point):
+            old = [parent.coordinates_of(point[parent.value.name]) for parent in parents]
+            for parent, u in zip(parents, law.relax(old, rng), strict=True):
+                values[parent.value.name] = parent.value_at(u)
+        return values
+
+    def some_parents(self, point: Point) -> np.ndarray:
+        """The first few elements of each collapsed variable, for warm-up to watch."""
+        return np.concatenate([np.zeros(0), *(point[v.name].flat[:8] for v in self.values)])
+
+    def reach(self, point: Point) -> float:
+        """The largest size of a parent's log or log odds."""
+        bounded = [x for x in self._conditionals.parents if x.coordinates is not REAL]
+        sizes = [abs(x.coordinates_of(point[x.value.name])).max() for x in bounded]
+        return float(np.max(sizes, initial=0.0))
 
     def explain(self) -> list[str]:
         return list(self._notes)

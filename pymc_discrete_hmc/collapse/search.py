@@ -10,10 +10,12 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.checks import check_block, check_together
 from pymc_discrete_hmc.collapse.dirichlet import match_beta, match_dirichlet
+from pymc_discrete_hmc.collapse.dormant import find_dormant
 from pymc_discrete_hmc.collapse.gamma import match_gamma
 from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.collapse.multinormal import match_multinormal
 from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
+from pymc_discrete_hmc.collapse.proposals import find_proposals
 from pymc_discrete_hmc.collapse.regression import match_regression
 from pymc_discrete_hmc.collapse.result import Collapse, Conditionals, marginal_terms
 from pymc_discrete_hmc.collapse.view import Law, Point, View
@@ -46,18 +48,20 @@ def find_collapse(
     """
     laws = [*model.basic_RVs, *model.potentials]
     terms = model_terms(model)
+    as_written = [(law.name, term) for law, term in zip(laws, terms, strict=True)]
     try:
         with np.errstate(all="ignore"):
             view = View(model, terms, sampled, point, live_data)
             blocks, notes = _search(view)
-            if blocks:
-                return Collapse(
-                    list(marginal_terms(view, blocks)), Conditionals(view, blocks), notes
-                )
+            conditionals = Conditionals(view, blocks)
+            collapsed = [parent.value for parent in conditionals.parents]
+            moves = find_dormant(view, collapsed), find_proposals(view, collapsed)
+            marginal = marginal_terms(view, blocks) if blocks else as_written
+            return Collapse(list(marginal), conditionals, notes, *moves)
     except Exception as error:  # the model as written is always right
-        notes = [f"Nothing is collapsed: {_unforeseen(error)}."]
-    names = [law.name for law in laws]
-    return Collapse(list(zip(names, terms, strict=True)), Conditionals(), notes)
+        return Collapse(
+            as_written, Conditionals(), [f"Nothing is collapsed: {_unforeseen(error)}."]
+        )
 
 
 def _search(view: View) -> tuple[list[Block], list[str]]:

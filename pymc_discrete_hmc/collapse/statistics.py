@@ -4,17 +4,17 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, Variable
 from scipy import special
 
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, rebuild, spread, squeezed
 from pymc_discrete_hmc.collapse.picks import moved_inputs
 from pymc_discrete_hmc.collapse.view import View
+from pymc_discrete_hmc.ops.tally import BinCount
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -116,28 +116,10 @@ def _is_positive(x: Variable, view: View) -> bool:
     return bool(data) and all(_is_positive(x.owner.inputs[k], view) for k in data)
 
 
-class _BinCount(Op):
-    __props__ = ()
-
-    def make_node(self, zeros: Variable, weights: Variable, cell: Variable) -> Apply:
-        return Apply(self, [zeros, weights, cell], [zeros.type()])
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
-        zeros, weights, cell = inputs
-        if weights.size == 1:
-            sums = np.bincount(cell.ravel(), minlength=zeros.size) * weights.item()
-        else:
-            sums = np.bincount(cell.ravel(), weights.ravel(), zeros.size)
-        outputs[0][0] = sums.astype(zeros.dtype, copy=False)
-
-    def infer_shape(self, *arguments: Any) -> list[tuple]:
-        return [arguments[-1][0]]
-
-
 def for_numpy(outputs: Sequence[Variable]) -> list[Variable]:
-    """With `np.bincount` for the tallies, which is several times quicker than `np.add.at`."""
+    """With the tallies in the form that is quickest to compute afresh."""
 
     def rewrite(node: Apply, inputs: list[Variable]) -> Variable | None:
-        return _BinCount()(*inputs) if getattr(node.outputs[0].tag, "is_tally", False) else None
+        return BinCount()(*inputs) if getattr(node.outputs[0].tag, "is_tally", False) else None
 
     return rebuild(outputs, {}, rewrite)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.xtensor import as_xtensor
@@ -102,7 +101,7 @@ class View:
     def users(self, parent: Law) -> list[Law]:
         """The other terms that the variable enters, by whatever route."""
         pairs = zip(self.laws, self._uses, strict=True)
-        return [law for law, uses in pairs if parent.value in uses and law is not parent]
+        return [law for law, uses in pairs if parent.value in uses and law.name != parent.name]
 
     def batch_shape(self, law: Law) -> tuple[int, ...]:
         """The shape of the law's independent observations."""
@@ -129,7 +128,7 @@ def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[An
 
 def read(variable: Variable, point: Point) -> np.ndarray:
     """The value of a value variable, or the present one of live data."""
-    is_data = isinstance(variable, SharedVariable)
+    is_data = hasattr(variable, "container")  # several times quicker than `isinstance`
     return variable.get_value(borrow=True) if is_data else point[variable.name]
 
 

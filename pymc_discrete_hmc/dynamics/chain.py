@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     landmarks: Ints  # values near which a mixture's components lie
     focus: Ints  # labelled sites that get extra passes, in order
     passes: int
+    repeats: int  # local sweeps in a draw
     rivals: Ints  # rows of two sites that are exchanged in every local sweep
 
 

@@ -5,14 +5,25 @@ import math
 from numpy.random import Generator
 
 from pymc_discrete_hmc.native.cache import inlined
+from pymc_discrete_hmc.native.intrinsics import select
+from pymc_discrete_hmc.native.vector_math import quick_decay
 
 
 @inlined
 def barker_rates(log_ratio: float) -> tuple[float, float]:
     """`2t / (1 + t)` for the move's ratio `t`, and for the way back."""
-    decay = math.exp(-abs(log_ratio))
+    decay = quick_decay(abs(log_ratio))
     large = 2.0 / (1.0 + decay)
-    return (large, large * decay) if log_ratio > 0 else (large * decay, large)
+    small = large * decay
+    return select(log_ratio > 0, large, small), select(log_ratio > 0, small, large)
+
+
+@inlined
+def acceptance(log_ratio: float) -> float:
+    """Metropolis's, but at most 0.9 between equal states, which would otherwise just alternate."""
+    decay = quick_decay(abs(log_ratio))
+    downhill = min(decay, 0.45 * (1.0 + decay))
+    return select(log_ratio > 0, downhill / decay, downhill)
 
 
 @inlined

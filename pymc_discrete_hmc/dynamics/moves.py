@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pymc_discrete_hmc.dynamics.sites import Sites
 from pymc_discrete_hmc.native.buffer import MOVE_SITES, MOVE_VALUES, STATE, delta
 from pymc_discrete_hmc.native.cache import inlined
-from pymc_discrete_hmc.native.intrinsics import Pointer
+from pymc_discrete_hmc.native.intrinsics import Pointer, at
 
 
 class Move(NamedTuple):
@@ -27,7 +27,7 @@ def value_at(I: Pointer, site: int) -> int:
 
 @inlined
 def _fits(I: Pointer, sites: Sites, site: int, step: int) -> bool:
-    return sites.lower[site] <= value_at(I, site) + step <= sites.upper[site]
+    return at(sites.lower, site) <= value_at(I, site) + step <= at(sites.upper, site)
 
 
 @inlined
@@ -45,10 +45,10 @@ def shift_two(I: Pointer, sites: Sites, site: int, step: int, other: int, other_
 @inlined
 def relabel(I: Pointer, sites: Sites, site: int, turn: int) -> Move:
     """`a` becomes `(turn - a) mod K`. Over turns 0 to K - 1, each pair of labels meets once."""
-    label = value_at(I, site) - sites.lower[site]
+    label = value_at(I, site) - at(sites.lower, site)
     partner = turn - label
     if partner < 0:
-        partner += sites.upper[site] - sites.lower[site] + 1
+        partner += at(sites.upper, site) - at(sites.lower, site) + 1
     return Move(site, partner - label, site, 0)
 
 

@@ -31,7 +31,7 @@ from pymc_discrete_hmc.dynamics.visits import visit_afresh, visit_collectively, 
 from pymc_discrete_hmc.limits import MAX_VALUE
 from pymc_discrete_hmc.native.buffer import LOG_END, LOG_START, QUIET, Floats
 from pymc_discrete_hmc.native.cache import inlined, kernel, routine
-from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
+from pymc_discrete_hmc.native.intrinsics import at, pointer_to, raise_pending, select
 
 PERSISTENCE = 0.5  # the share of the momentum that is carried from one draw to the next
 LEAPS = 4  # tried by each site of a mixture, in a local sweep
@@ -41,6 +41,7 @@ LEAPS = 4  # tried by each site of a mixture, in a local sweep
 REFRESH = 1
 LOCAL = 2
 SURVEY = 4  # evaluate the collective moves without making any
+FOCUS = 8  # one pass over the sites in focus
 WHOLE_DRAW = REFRESH | LOCAL
 
 _VISIT_WORK = 16  # a visit's own cost, in words that a move logs
@@ -60,12 +61,15 @@ def advance(handle: Handle, sweeps: int, parts: int) -> float:
             _refresh(momentum, rng)
     for _ in range(1 if parts & SURVEY else sweeps):
         _collective_sweep(chain, parts & SURVEY != 0, rng)
-    if parts & LOCAL:
-        chain.buffer[QUIET] = 1
+    chain.buffer[QUIET] = 1
+    for _ in range(chain.plan.repeats if parts & LOCAL else 0):
         for variable in range(chain.sites.kind.size):
             _local_sweep(chain, variable, rng)
             _occasional_moves(chain, variable, rng)
-        _focused_passes(chain, rng)
+        _exchange_rivals(chain, rng)
+    for _ in range(chain.plan.passes if parts & LOCAL else int(parts & FOCUS != 0)):
+        _focused_pass(chain, rng)
+        _exchange_rivals(chain, rng)
     raise_pending()
     return chain.running[LOGP_CHANGE]
 
@@ -78,8 +82,10 @@ def _refresh(momentum: Floats, rng: Generator) -> None:
 
 
 @inlined
-def _turns(chain: Chain, variable: int, site: int, labelled: bool) -> int:
-    return chain.sites.upper[site] - chain.sites.lower[site] + 1 if labelled else 2
+def _turns(chain: Chain, site: int, labelled: bool) -> range:
+    """Of two labels, turn 0 pairs each with itself."""
+    labels = at(chain.sites.upper, site) - at(chain.sites.lower, site) + 1
+    return range(select(labelled and labels == 2, 1, 0), labels if labelled else 2)
 
 
 @inlined
@@ -111,7 +117,7 @@ def _collective_sweep(chain: Chain, only_survey: bool, rng: Generator) -> None:
         distance = stride if sites.kind[variable] == PERMUTATION else 1
         for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
             labelled = has_labels(sites, variable, site)
-            for turn in range(_turns(chain, variable, site, labelled)):
+            for turn in _turns(chain, site, labelled):
                 move = _near_move(chain, variable, site, labelled, turn, stride, distance)
                 visit_collectively(chain, variable, move, only_survey, rng)
 
@@ -127,9 +133,9 @@ def _local_sweep(chain: Chain, variable: int, rng: Generator) -> None:
         if not labelled:
             stride = stride_for(chain.plan.scale[site], rng)
             distance = 1 + below(max(sites.row[variable] - 1, 1), rng)
-        for turn in range(_turns(chain, variable, site, labelled)):
+        for turn in _turns(chain, site, labelled):
             move = _near_move(chain, variable, site, labelled, turn, stride, distance)
-            chain.moved[site] += visit_locally(chain, variable, NEAR, move, rng)
+            pointer_to(chain.moved)[site] += visit_locally(chain, variable, NEAR, move, rng)
 
 
 @routine
@@ -164,19 +170,22 @@ def _occasional_moves(chain: Chain, variable: int, rng: Generator) -> None:
 
 
 @routine
-def _focused_passes(chain: Chain, rng: Generator) -> None:
-    """Exchange the rivals, and again after each extra pass over the sites in focus."""
-    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
-    for done in range(1 + plan.passes):
-        for site in plan.focus[: plan.focus.size if done else 0]:
-            variable = owner_of(sites, site)
-            for turn in range(_turns(chain, variable, site, True)):
-                visit_afresh(chain, variable, FAR, moves.relabel(I, sites, site, turn), 0.0, rng)
-        for k in range(len(plan.rivals)):
-            site, other = plan.rivals[k, 0], plan.rivals[k, 1]
-            if moves.value_at(I, site) != moves.value_at(I, other):  # most are both out
-                move = moves.exchange(I, sites, site, other)
-                visit_afresh(chain, owner_of(sites, site), FAR, move, 0.0, rng)
+def _focused_pass(chain: Chain, rng: Generator) -> None:
+    I, sites = pointer_to(chain.buffer), chain.sites
+    for site in chain.plan.focus:
+        for turn in _turns(chain, site, True):
+            move = moves.relabel(I, sites, site, turn)
+            visit_afresh(chain, owner_of(sites, site), FAR, move, 0.0, rng)
+
+
+@routine
+def _exchange_rivals(chain: Chain, rng: Generator) -> None:
+    I, sites, rivals = pointer_to(chain.buffer), chain.sites, pointer_to(chain.plan.rivals)
+    for k in range(len(chain.plan.rivals)):
+        site, other = rivals[2 * k], rivals[2 * k + 1]
+        if moves.value_at(I, site) != moves.value_at(I, other):  # most are both out
+            move = moves.exchange(I, sites, site, other)
+            visit_afresh(chain, owner_of(sites, site), FAR, move, 0.0, rng)
 
 
 @inlined

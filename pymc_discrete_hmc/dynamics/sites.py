@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.cache import inlined
+from pymc_discrete_hmc.native.intrinsics import at
 
 # The kinds of variable.
 LABELS = 0  # unordered values: a site tries each of them
@@ -27,26 +28,26 @@ class Sites(NamedTuple):
 
 @inlined
 def has_labels(sites: Sites, variable: int, site: int) -> bool:
-    kind = sites.kind[variable]
-    is_narrow = sites.upper[site] - sites.lower[site] < FEW_VALUES
+    kind = at(sites.kind, variable)
+    is_narrow = at(sites.upper, site) - at(sites.lower, site) < FEW_VALUES
     return kind == LABELS or (kind == INTEGERS and is_narrow)
 
 
 @inlined
 def owner_of(sites: Sites, site: int) -> int:
     variable = 0
-    while site >= sites.first[variable] + sites.size[variable]:
+    while site >= at(sites.first, variable) + at(sites.size, variable):
         variable += 1
     return variable
 
 
 @inlined
 def row_start(sites: Sites, variable: int, site: int) -> int:
-    return site - (site - sites.first[variable]) % sites.row[variable]
+    return site - (site - at(sites.first, variable)) % at(sites.row, variable)
 
 
 @inlined
 def along_row(sites: Sites, variable: int, site: int, distance: int) -> int:
     """The site `distance` further along the row, which wraps around."""
     start = row_start(sites, variable, site)
-    return start + (site - start + distance) % sites.row[variable]
+    return start + (site - start + distance) % at(sites.row, variable)

@@ -10,7 +10,7 @@ from pymc_discrete_hmc.dynamics.moves import Move, value_at
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, Sites, row_start
 from pymc_discrete_hmc.native.buffer import CHANGE_COUNT, CHANGES, Floats, Ints
 from pymc_discrete_hmc.native.cache import inlined
-from pymc_discrete_hmc.native.intrinsics import Pointer, as_floats
+from pymc_discrete_hmc.native.intrinsics import Pointer, as_floats, at, pointer_to, shifted
 
 # What is measured of a variable. Of a permutation, the sites are items and the values positions.
 NOTHING = 0
@@ -37,16 +37,15 @@ def list_changes(
     I: Pointer, sites: Sites, statistics: Statistics, variable: int, move: Move
 ) -> int:
     """For a move that has just been made. Returns the number of entries, which are distinct."""
-    count = I[CHANGE_COUNT]
-    for k in range(count):
-        entry = I[CHANGES] + 2 * k
-        statistics.changed[k], statistics.change[k] = I[entry], as_floats(I)[entry + 1]
-    form = statistics.form[variable]
+    count, listed = 0, shifted(I, I[CHANGES])
+    for k in range(I[CHANGE_COUNT]):
+        count = _note(statistics, count, listed[2 * k], as_floats(listed)[2 * k + 1])
+    form = at(statistics.form, variable)
     if form in (SUMS_BY_LABEL, LABEL_PAIRS):
         return _label_changes(I, sites, statistics, variable, move, count)
     if form == NOTHING:
         return count
-    if sites.kind[variable] == PERMUTATION:
+    if at(sites.kind, variable) == PERMUTATION:
         start, distance = row_start(sites, variable, move.site), move.other - move.site
         forward, backward = start + value_at(I, move.other), start + value_at(I, move.site)
         move = Move(forward, distance, backward, -distance)
@@ -55,24 +54,24 @@ def list_changes(
 
 @inlined
 def _note(statistics: Statistics, count: int, statistic: int, change: float) -> int:
-    statistics.changed[count], statistics.change[count] = statistic, change
+    pointer_to(statistics.changed)[count], pointer_to(statistics.change)[count] = statistic, change
     return count + 1
 
 
 @inlined
 def _weight(sites: Sites, statistics: Statistics, variable: int, site: int, column: int) -> float:
-    row = (site - sites.first[variable]) * statistics.columns[variable]
-    return statistics.weights[statistics.first_weight[variable] + row + column]
+    row = (site - at(sites.first, variable)) * at(statistics.columns, variable)
+    return at(statistics.weights, at(statistics.first_weight, variable) + row + column)
 
 
 @inlined
 def _label_changes(
     I: Pointer, sites: Sites, statistics: Statistics, variable: int, move: Move, count: int
 ) -> int:
-    offset, columns = statistics.offset[variable], statistics.columns[variable]
-    new = value_at(I, move.site) - sites.lower[move.site]
+    offset, columns = at(statistics.offset, variable), at(statistics.columns, variable)
+    new = value_at(I, move.site) - at(sites.lower, move.site)
     old = new - move.step
-    if statistics.form[variable] == LABEL_PAIRS:
+    if at(statistics.form, variable) == LABEL_PAIRS:
         low, high = min(old, new), max(old, new)
         pair = high * (high - 1) // 2 + low
         return _note(statistics, count, offset + pair, 1.0 if new > old else -1.0)
@@ -87,14 +86,14 @@ def _label_changes(
 def _value_changes(
     sites: Sites, statistics: Statistics, variable: int, move: Move, count: int
 ) -> int:
-    offset = statistics.offset[variable]
-    if statistics.form[variable] == SITE_VALUES:
-        offset -= sites.first[variable]
+    offset = at(statistics.offset, variable)
+    if at(statistics.form, variable) == SITE_VALUES:
+        offset -= at(sites.first, variable)
         count = _note(statistics, count, offset + move.site, move.step)
         if move.other_step:
             count = _note(statistics, count, offset + move.other, move.other_step)
         return count
-    for column in range(statistics.columns[variable]):
+    for column in range(at(statistics.columns, variable)):
         change = move.step * _weight(sites, statistics, variable, move.site, column)
         change += move.other_step * _weight(sites, statistics, variable, move.other, column)
         count = _note(statistics, count, offset + column, change)

@@ -1,4 +1,4 @@
-"""What happens at one move: under a site's own momentum, a fresh one, or the collective one."""
+"""What happens at one move: under a site's own momentum, under none, or the collective one."""
 
 import math
 
@@ -12,15 +12,24 @@ from pymc_discrete_hmc.dynamics.chain import (
     PATIENCE,
     POSSIBLE,
     RATIOS,
+    TALLY_SHAPE,
     Chain,
 )
-from pymc_discrete_hmc.dynamics.edge import barker_rates, follow_edge
+from pymc_discrete_hmc.dynamics.edge import acceptance, barker_rates, follow_edge
 from pymc_discrete_hmc.dynamics.moves import Move, make, value_at
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, row_start
 from pymc_discrete_hmc.dynamics.statistics import list_changes
 from pymc_discrete_hmc.native.buffer import discard
-from pymc_discrete_hmc.native.cache import inlined, routine
-from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
+from pymc_discrete_hmc.native.cache import inlined
+from pymc_discrete_hmc.native.intrinsics import (
+    Pointer,
+    at,
+    multiply_add,
+    pointer_to,
+    raise_pending,
+    select,
+    shifted,
+)
 
 VISIT_TIME = 2.0  # for directions of mobility 1; results are flat from 1 to 4
 # A badly scaled direction would bounce across its edge without end. The cap is the same from
@@ -29,27 +38,34 @@ LONGEST_VISIT = 8.0
 
 
 @inlined
-def _try(chain: Chain, variable: int, family: int, move: Move) -> float:
+def events_of(chain: Chain, variable: int, family: int) -> Pointer:
+    """Their row of the tally."""
+    families, events = TALLY_SHAPE
+    return shifted(pointer_to(chain.tally), (variable * families + family) * events)
+
+
+@inlined
+def _try(chain: Chain, events: Pointer, move: Move) -> float:
     """Make the move and give its log ratio, or give minus infinity and leave the state alone."""
     if move.step == 0:
         return -math.inf
-    I, tally = pointer_to(chain.buffer), chain.tally
+    I = pointer_to(chain.buffer)
     log_ratio = make(I, move)
-    tally[variable, family, RATIOS] += 1
-    if tally[variable, family, RATIOS] & 63 == 0:
+    events[RATIOS] += 1
+    if events[RATIOS] & 63 == 0:
         raise_pending()  # so that Ctrl-C need not wait for the end of a long draw
     if abs(log_ratio) < math.inf:
-        tally[variable, family, POSSIBLE] += 1
+        events[POSSIBLE] += 1
         return log_ratio
     discard(I)
-    tally[variable, family, FAULTS] += log_ratio != -math.inf
+    events[FAULTS] += log_ratio != -math.inf
     return -math.inf
 
 
 @inlined
-def _settle(chain: Chain, variable: int, family: int, log_ratio: float, keep: bool) -> None:
+def _settle(chain: Chain, events: Pointer, log_ratio: float, keep: bool) -> None:
     if keep:
-        chain.tally[variable, family, JUMPS] += 1
+        events[JUMPS] += 1
         chain.running[LOGP_CHANGE] += log_ratio
     else:
         discard(pointer_to(chain.buffer))
@@ -70,61 +86,64 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
 
     Returns whether the state has changed.
     """
-    log_ratio = _try(chain, variable, family, move)
+    events = events_of(chain, variable, family)
+    log_ratio = _try(chain, events, move)
     if chain.chances.size and move.step:
         chain.chances[move.site] = 1.0 / (1.0 + math.exp(-log_ratio * move.step))
     if log_ratio == -math.inf:
         return False
-    I, momentum = pointer_to(chain.buffer), chain.momentum.local
-    site, other, sign = move.site, move.other, 1.0 if move.step > 0 else -1.0
-    if chain.sites.kind[variable] == PERMUTATION:
-        start, sign = row_start(chain.sites, variable, site), 1.0 if other > site else -1.0
-        site, other = start + value_at(I, move.other), start + value_at(I, move.site)
-    # The direction has length 1: one site's momentum, or the difference of two.
-    along = sign * math.sqrt(0.5) if move.other_step else sign
-    against = along if move.other_step else 0.0
-    component = along * momentum[site] - against * momentum[other]
-    push, moved = _follow(chain, component, log_ratio, VISIT_TIME, rng)
-    momentum[site] += along * push
-    momentum[other] -= against * push
-    _settle(chain, variable, family, log_ratio, moved)
+    I, momentum = pointer_to(chain.buffer), pointer_to(chain.momentum.local)
+    site, other, sign = move.site, move.other, select(move.step > 0, 1.0, -1.0)
+    if move.other_step == 0:
+        push, moved = _follow(chain, sign * momentum[site], log_ratio, VISIT_TIME, rng)
+        momentum[site] += sign * push
+    else:
+        if at(chain.sites.kind, variable) == PERMUTATION:
+            start, sign = row_start(chain.sites, variable, site), 1.0 if other > site else -1.0
+            site, other = start + value_at(I, move.other), start + value_at(I, move.site)
+        along = sign * math.sqrt(0.5)  # so that the direction has length 1
+        component = along * (momentum[site] - momentum[other])
+        push, moved = _follow(chain, component, log_ratio, VISIT_TIME, rng)
+        momentum[site] += along * push
+        momentum[other] -= along * push
+    _settle(chain, events, log_ratio, moved)
     return moved
 
 
-@routine
+@inlined
 def visit_afresh(
     chain: Chain, variable: int, family: int, move: Move, log_odds_back: float, rng: Generator
 ) -> None:
-    """For a move that will not come again, so that no momentum is worth keeping.
+    """For a move that will not come again, so that no momentum is worth keeping: a Metropolis test.
 
     `log_odds_back` is how much likelier it was to be offered from the other end.
     """
-    log_ratio = _try(chain, variable, family, move)
+    events = events_of(chain, variable, family)
+    log_ratio = _try(chain, events, move)
     if log_ratio > -math.inf:
-        _, moved = _follow(chain, rng.standard_normal(), log_ratio + log_odds_back, VISIT_TIME, rng)
-        _settle(chain, variable, family, log_ratio, moved)
+        _settle(chain, events, log_ratio, rng.random() < acceptance(log_ratio + log_odds_back))
 
 
 @inlined
 def _project(chain: Chain, count: int) -> tuple[float, float]:
     """The listed changes as a direction: its product with the momentum, and its squared length."""
-    directions, momentum, direction = chain.directions, chain.momentum, chain.direction
+    directions, momentum, width = chain.directions, chain.momentum, chain.direction.size
+    changed, change = chain.statistics.changed, chain.statistics.change
     product = squared_length = 0.0
-    for column in range(direction.size):
-        direction[column] = 0.0
-    for k in range(count):
-        statistic, change = chain.statistics.changed[k], chain.statistics.change[k]
-        row = directions.row[statistic]
-        if row >= 0:
-            for column in range(direction.size):
-                direction[column] += change * directions.basis[row, column]
-        elif directions.scale[statistic] > 0:
-            component = directions.scale[statistic] * change
-            product += component * momentum.own[statistic]
-            squared_length += component * component
-    for column in range(direction.size):
-        product += direction[column] * momentum.shared[column]
-        squared_length += direction[column] ** 2
+    for column in range(width):
+        component, weights = 0.0, shifted(pointer_to(directions.basis), column)
+        for k in range(count):
+            row = at(directions.row, at(changed, k))
+            if row >= 0:
+                component = multiply_add(at(change, k), weights[row * width], component)
+        pointer_to(chain.direction)[column] = component
+        product += component * at(momentum.shared, column)
+        squared_length += component * component
+    for k in range(count if momentum.own.size else 0):
+        scale = directions.scale[changed[k]]
+        if scale > 0:
+            product += scale * change[k] * momentum.own[changed[k]]
+            squared_length += (scale * change[k]) ** 2
     return product, squared_length
 
 
@@ -132,7 +151,7 @@ def _project(chain: Chain, count: int) -> tuple[float, float]:
 def _push(chain: Chain, count: int, amount: float) -> None:
     """Add a multiple of the direction that `_project` found to the momentum."""
     for column in range(chain.direction.size):
-        chain.momentum.shared[column] += amount * chain.direction[column]
+        pointer_to(chain.momentum.shared)[column] += amount * at(chain.direction, column)
     for k in range(count if chain.momentum.own.size else 0):
         statistic, change = chain.statistics.changed[k], chain.statistics.change[k]
         chain.momentum.own[statistic] += amount * chain.directions.scale[statistic] * change
@@ -159,7 +178,8 @@ def _record(chain: Chain, count: int, rate: float) -> None:
 def visit_collectively(
     chain: Chain, variable: int, move: Move, only_survey: bool, rng: Generator
 ) -> None:
-    log_ratio = _try(chain, variable, COLLECTIVE, move)
+    events = events_of(chain, variable, COLLECTIVE)
+    log_ratio = _try(chain, events, move)
     if log_ratio == -math.inf:
         return
     count = list_changes(pointer_to(chain.buffer), chain.sites, chain.statistics, variable, move)
@@ -171,6 +191,7 @@ def visit_collectively(
         if 0.0 < squared_length < math.inf:
             length = math.sqrt(squared_length)
             time = min(VISIT_TIME * length, LONGEST_VISIT)
-            push, moved = _follow(chain, product / length, log_ratio, time, rng)
-            _push(chain, count, push / length)
-    _settle(chain, variable, COLLECTIVE, log_ratio, moved)
+            shrink = 1.0 / length
+            push, moved = _follow(chain, product * shrink, log_ratio, time, rng)
+            _push(chain, count, push * shrink)
+    _settle(chain, events, log_ratio, moved)

@@ -23,14 +23,17 @@ from pymc_discrete_hmc.ratios.graph.prepare import stabilised
 from pymc_discrete_hmc.ratios.graph.terms import Split, Term
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
+from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
 from pymc_discrete_hmc.ratios.nodes.results import Require, Statistics, Terms
 from pymc_discrete_hmc.ratios.nodes.stored import Node, State
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
+from pymc_discrete_hmc.ratios.nodes.weights import LabelWeights, are_independent, is_constant
 from pymc_discrete_hmc.ratios.rules.lifting import holds_throughout
 from pymc_discrete_hmc.ratios.source import needed_by, schedule, write_source
+from pymc_discrete_hmc.ratios.tape import taped
 from pymc_discrete_hmc.ratios.target import Blueprint, Fallback, Target
 
 FULL_LOGP = "the whole log density"
@@ -43,7 +46,7 @@ def compile_ratios(density: Density) -> Target:
     split = Split(outputs[:count], lowering.facts)
     groups = _grouped(_lower_terms(split, lowering))
     statistics = [lowering(v) for v in outputs[count:]]
-    results: list[Node] = []
+    results: list[Terms | Require] = []
     shared: dict[Hashable, list[Tensor]] = {key: [] for key, x in groups.items() if x.is_whole}
     for holds, certain in lowering.conditions:
         if _group_key(holds) in shared and certain.equals(False):
@@ -51,7 +54,11 @@ def compile_ratios(density: Density) -> Target:
         else:
             results.append(Require(holds, certain))
     results += [Terms(lowering.layout, x, shared.get(key, ())) for key, x in groups.items()]
-    return _link(lowering, results, statistics, split.rest)
+    moving = [node for node in results if not is_constant(node)]
+    if density.may_weigh and not statistics and are_independent(moving):
+        weights = LabelWeights(lowering.layout, lowering.states, moving)
+        return _link(lowering, [weights, *filter(is_constant, results)], [], split.rest)
+    return _link(lowering, [*results], statistics, split.rest)
 
 
 def compile_violations(density: Density) -> Target:
@@ -120,9 +127,16 @@ def _link(
             f"is {MAX_BUFFER_BYTES / 2**30:.0f} GiB. Avoid arrays with an element for each pair of "
             "sites, or split the data."
         )
-    blueprint = Blueprint(source, log_start, size, int(lowering.density.starts[-1]))
+    sites = int(lowering.density.starts[-1])
+    blueprint = Blueprint(source, log_start, size, sites, _move_cost(source, order, layout, sites))
     blueprint.statistics = [
         View(x.block.address, None, (x.size,), x.kind is Kind.FLOAT) for x in listing.stores
+    ]
+    blueprint.weights = [
+        View(table.address, None, (len(state.labels), state.size), True)
+        for node in results
+        if isinstance(node, LabelWeights)
+        for state, table in node.tables.items()
     ]
     varying: list[Variable] = []
     for block in layout.blocks:
@@ -140,9 +154,18 @@ def _link(
             else:
                 blueprint.tables.append(view)
                 varying.append(contents)
-    blueprint.refresh = _independent_part(lowering, [*varying, *rest])
+    blueprint.refresh = _independent_part(lowering, [*varying, pt.add(np.float64(0), *rest)])
     blueprint.fallbacks = [found for node in order if (found := _fallback(node))]
     return Target(blueprint)
+
+
+def _move_cost(source: str, order: Sequence[Node], layout: Layout, sites: int) -> float:
+    """From the length of the code, the words that a site may change, and the dense work."""
+    lines = source.split("def move(")[1].split("\n\n")[0].count("\n")
+    sparse = 0.2 * lines * max(layout.log_size / max(sites, 1) / 16, 1)
+    sizes = [getattr(node, "size", None) or node.inputs[0].size for node in order if node.is_costly]
+    calls = sum(_fallback(node) is not None for node in order)
+    return 40 + sparse + sum(50 + 2 * size for size in sizes) + 2e4 * calls
 
 
 def _sums_over_sites(order: Sequence[Node], most_cells: int) -> list[RunningSum]:
@@ -157,10 +180,13 @@ def _sums_over_sites(order: Sequence[Node], most_cells: int) -> list[RunningSum]
 
 def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callable[..., Sequence]:
     density, facts = lowering.density, lowering.facts
-    program = Program(list(density.others), outputs, facts)
-    if not any(_is_slow_in_numpy(node, facts) for node in program.nodes):
-        return program
-    return compile_part(list(density.others), outputs, facts, density.compile_kwargs, widen=False)
+    inputs = list(density.others)
+    program = Program(inputs, outputs, facts)
+    if any(_is_slow_in_numpy(node, facts) for node in program.nodes):
+        return compile_part(inputs, outputs, facts, density.compile_kwargs, widen=False)
+    # A tape holds doubles, and another step's integers may be too large for those.
+    has_integers = any(x.dtype.kind in "iu" for x in density.others.values())
+    return program if has_integers else taped(inputs, outputs, facts)
 
 
 def _is_slow_in_numpy(node: Apply, facts: Facts) -> bool:

@@ -12,6 +12,7 @@ from pymc_discrete_hmc.native import buffer as header
 from pymc_discrete_hmc.native.buffer import Ints, run_delta, run_discard, run_init
 from pymc_discrete_hmc.ratios.callbacks import Callback, SpecialFunction, View
 from pymc_discrete_hmc.ratios.source import compile_source
+from pymc_discrete_hmc.ratios.tape.tape import fill
 
 
 class Fallback(NamedTuple):
@@ -31,18 +32,15 @@ class Blueprint:
     log_start: int
     size: int
     site_count: int
+    move_cost: float  # in nanoseconds, very roughly
     constants: list[tuple[View, np.ndarray]] = field(default_factory=list)
     functions: list[tuple[int, Callback | SpecialFunction]] = field(default_factory=list)
     statistics: list[View] = field(default_factory=list)
     tables: list[View] = field(default_factory=list)
-    # From the other steps' variables to the tables, and then the terms that no move changes.
+    weights: list[View] = field(default_factory=list)  # labels by sites, if those are independent
+    # From the other steps' variables to the tables, and then the terms that no move changes, summed
     refresh: Callable[..., Sequence] = list
     fallbacks: list[Fallback] = field(default_factory=list)
-
-    @property
-    def move_lines(self) -> int:
-        """The length of the code for a move: a rough measure of its cost."""
-        return self.source.split("def move(")[1].split("\n\n")[0].count("\n")
 
 
 class _Linked(NamedTuple):
@@ -79,33 +77,31 @@ class Target:
                 buffer[address] = function.address
         return _Linked(buffer, [view.array(buffer) for view in plan.tables], callbacks)
 
-    @property
+    @functools.cached_property
     def buffer(self) -> Ints:
         """Kernels may use it only while this target lives, since it has addresses of callbacks."""
         return self._linked.buffer
 
-    @property
+    @functools.cached_property
     def state(self) -> Ints:
         """A view of the sites, for reading."""
         return self.buffer[header.STATE : header.STATE + self.blueprint.site_count]
 
     def condition_on(self, others: Sequence[np.ndarray]) -> float:
         """Take new values of the other inputs. Returns the terms that no move changes."""
-        tables, results = self._linked.tables, self.blueprint.refresh(*others)
-        for table, values in zip(tables, results, strict=False):
-            if table.shape != np.shape(values):
-                raise ValueError(
-                    f"An array in the model changed its shape from {table.shape} to "
-                    f"{np.shape(values)} during sampling. Give its Op an `infer_shape` method."
-                )
-            table[...] = values
-        self._rest = sum(map(float, results[len(tables) :]))
+        results = self.blueprint.refresh(*others)
+        fill(self._linked.tables, results)
+        self._rest = float(results[-1])
         return self._rest
 
     def restart(self, state: Ints) -> float:
         """Take a state inside the supports. Returns its log density, which must be finite
         before any move is made."""
         self.state[:] = state
+        return self.recompute()
+
+    def recompute(self) -> float:
+        """Restart from the present state."""
         return run_init(self.buffer) + self._rest
 
     def move(self, sites: ArrayLike, values: ArrayLike) -> float:

@@ -68,6 +68,10 @@ class DiscreteStep(BlockedStep):
     def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
         """Move the target, and tell `_watch`. Returns the change in log density, and the stats."""
 
+    def _prepare(self, point: Point) -> Point:
+        """A chance to change other variables first, in the point and the target alike."""
+        return point
+
     @property
     def _active_problem(self) -> Problem:
         """The one that the next draw moves."""
@@ -110,7 +114,7 @@ class DiscreteStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         # A buffer does not travel, so a copy starts a chain of its own.
-        return {**vars(self), "_has_started": False, "_chain": None}
+        return {**vars(self), "_has_started": False}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._has_started:
@@ -128,6 +132,7 @@ class DiscreteStep(BlockedStep):
             )
             self._start_chain(point)
             self._has_started = True
+        point = self._prepare(point)
         logp_change, stats = self._move(point)
         point, logp = self._complete(problem.unload(point, logp_change), problem)
         return point, [{**stats, "dhmc_logp": logp, "warning": self._take_warning()}]

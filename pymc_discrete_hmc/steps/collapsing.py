@@ -18,12 +18,12 @@ def collapse_for(
     live_data: Sequence[Variable],
     directions: Sequence[Variable],
 ) -> tuple[Collapse | None, list[str]]:
-    """What can be integrated out, if anything, and lines that say why."""
+    """What can be done about the parents, if anything, and lines that say why."""
     collapse = find_collapse(model, sampled, point, live_data)
     if used := set(ancestors(directions)).intersection(collapse.values):
         names = ", ".join(sorted(repr(model.values_to_rvs[value].name) for value in used))
         return None, [f"Nothing is collapsed, because the directions use {names}."]
-    return (collapse if collapse.values else None), collapse.explain()
+    return collapse, collapse.explain()
 
 
 def lost_parents(claimed: Sequence[Variable], collapse: Collapse | None) -> list[str]:

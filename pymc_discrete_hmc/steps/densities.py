@@ -1,12 +1,11 @@
 """From a PyMC model to the compiler's input."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -16,32 +15,37 @@ from pymc_discrete_hmc.steps.data import value_of_data
 from pymc_discrete_hmc.steps.variables import Point
 
 
-def term_names(model: Any) -> list[str]:
-    return [variable.name for variable in (*model.basic_RVs, *model.potentials)]
+class Terms(NamedTuple):
+    """The parts of a log density, each with the model's name for it."""
+
+    names: Sequence[str]
+    graphs: Sequence[Variable]
+    integrated: Sequence[Variable] = ()  # the value variables that are in none of them
+
+
+def terms_of(model: Any) -> Terms:
+    names = [variable.name for variable in (*model.basic_RVs, *model.potentials)]
+    return Terms(names, model_terms(model))
 
 
 def model_density(
     model: Any,
+    terms: Terms,
     space: Space,
     point: Point,
     statistics: Sequence[Variable],
     compile_kwargs: Mapping[str, Any],
     live_data: Sequence[Variable],
-    collapse: Collapse | None,
 ) -> Density:
     """`statistics` are already in terms of the value variables."""
-    sampled = [member.value for member in space.members]
-    if collapse:
-        names, terms, sampled = collapse.names, collapse.terms, sampled + collapse.values
-    else:
-        names, terms = term_names(model), model_terms(model)
+    sampled = [*(member.value for member in space.members), *terms.integrated]
     others = {
         v: np.array(point[v.name], v.type.dtype) for v in model.value_vars if v not in sampled
     }
     others |= {variable: np.array(value_of_data(variable)) for variable in live_data}
-    density = Density(terms, space.domains, others, statistics, compile_kwargs)
+    density = Density(terms.graphs, space.domains, others, statistics, compile_kwargs)
     facts = density.facts()
-    for name, term in zip(names, terms, strict=True):
+    for name, term in zip(terms.names, terms.graphs, strict=True):
         if not is_determined(term, density.inputs, facts):
             raise ValueError(
                 f"The log density of {name!r} is random, as with `pm.Minibatch` or `pm.Simulator`. "

@@ -1,22 +1,22 @@
 """The default step method."""
 
-import contextlib
+import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from pymc.step_methods.compound import Competence
 
-from pymc_discrete_hmc.collapse import Collapse
+from pymc_discrete_hmc.collapse import Dormant
 from pymc_discrete_hmc.compat import register_step
 from pymc_discrete_hmc.distributions.orderings import OrderingRV
-from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
 from pymc_discrete_hmc.steps.candidates import candidates_for
 from pymc_discrete_hmc.steps.collapsing import check_still_collapsed, collapse_for, lost_parents
+from pymc_discrete_hmc.steps.densities import Terms
 from pymc_discrete_hmc.steps.directions import (
     MOST_MIXED,
     NAMED_DIRECTIONS,
@@ -25,16 +25,14 @@ from pymc_discrete_hmc.steps.directions import (
     named_measure,
     value_expressions,
 )
-from pymc_discrete_hmc.steps.explain import describe_ratios, describe_variable
+from pymc_discrete_hmc.steps.explain import INDEPENDENT, describe_ratios, describe_variable
+from pymc_discrete_hmc.steps.independent import can_be_weighed
 from pymc_discrete_hmc.steps.landmarks import Landmarks
 from pymc_discrete_hmc.steps.problem import Problem
+from pymc_discrete_hmc.steps.rounds import Rounds, prepare_rounds
 from pymc_discrete_hmc.steps.scanner import Scanner
 from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.steps.warm_up import Settings
-from pymc_discrete_hmc.tuning.collapsing import CollapseTuner, draw_cost
-from pymc_discrete_hmc.tuning.moves import single_moves
-
-_WORTH_A_TRIAL = 1.75  # the most that conditional moves could save, below which none are compiled
 
 
 class DiscreteHMC(DiscreteStep):
@@ -56,7 +54,8 @@ class DiscreteHMC(DiscreteStep):
         chooses it, and chooses none where they would not pay.
     collapse
         Whether the step may integrate out conjugate parents of its variables. It then draws them
-        exactly itself, and PyMC assigns them no other step.
+        exactly itself, and PyMC assigns them no other step. It may also move some parents that
+        stay with another step, so that they keep up with the sites.
     record_probabilities
         Whether to store, for each binary variable, every site's conditional probability of being
         1. `inclusion_probabilities` makes a more precise estimate from these.
@@ -79,6 +78,7 @@ class DiscreteHMC(DiscreteStep):
         "dhmc_relaxation": (np.float64, []),
         "dhmc_paired_moves": (np.int64, []),
         "dhmc_passes": (np.int64, []),
+        "dhmc_rounds": (np.int64, []),
         "dhmc_collapsed": (np.bool_, []),
     }
 
@@ -127,12 +127,17 @@ class DiscreteHMC(DiscreteStep):
     def explain(self) -> str:
         """What the step will do with this model, and what makes it slow, if anything does."""
         problem = self._current_problem()
+        is_independent = self._main.is_independent
         verb = "candidates for warm-up" if self._settings.is_automatic else "given"
+        directions = f"Directions ({verb}): {'; '.join(self._main.candidates.names)}."
         return "\n".join(
             [
                 "Variables:",
-                *(describe_variable(m, label_count(m)) for m in problem.space.members),
-                f"Directions ({verb}): {'; '.join(self._scanners[0].candidates.names)}.",
+                *(
+                    describe_variable(m, label_count(m), is_independent)
+                    for m in problem.space.members
+                ),
+                INDEPENDENT if is_independent else directions,
                 "Collapsing:",
                 *(
                     f"  {line}"
@@ -170,11 +175,21 @@ class DiscreteHMC(DiscreteStep):
             self._live_data = []  # a family needs them fixed, so each change costs a build
             return self._build(space, point)
         check_still_collapsed(self._claimed, self._collapse)
-        self._scanners = [self._scanner_for(space, point, *expressions, self._collapse)]
-        self._saving = 1.0
-        if self._collapse and not self._settings.is_asked_for:
-            self._add_conditional_scanner(space, point, self._collapse)
-        return self._scanners[0].problem
+        landmarks, collapse = Landmarks(model, space, point), self._collapse
+        terms = Terms(collapse.names, collapse.terms, collapse.values) if collapse else None
+        dormant = collapse.dormant if collapse else []
+        self._main = self._scanner_for(space, point, *expressions, landmarks, terms, dormant)
+        self._collapse_notes += [x.explain() for x in dormant if not self._main.is_independent]
+        self._rounds = None
+        if collapse and not self._settings.is_asked_for:
+            self._rounds = prepare_rounds(
+                model,
+                self._main,
+                collapse,
+                functools.partial(self._scanner_for, space, point, [], 0, landmarks),
+            )
+            self._collapse_notes += self._rounds.explain() if self._rounds else []
+        return self._main.problem
 
     def _scanner_for(
         self,
@@ -182,7 +197,9 @@ class DiscreteHMC(DiscreteStep):
         point: Point,
         expressions: list[Any],
         count: int,
-        collapse: Collapse | None,
+        landmarks: Landmarks,
+        terms: Terms | None,
+        dormant: Sequence[Dormant] = (),
     ) -> Scanner:
         name = self._directions if isinstance(self._directions, str) else ""
         is_automatic = self._settings.is_automatic
@@ -195,66 +212,61 @@ class DiscreteHMC(DiscreteStep):
             self._compile_kwargs,
             self._live_data,
             most_sums=MOST_MIXED // 2 if is_automatic else 0,
-            collapse=collapse,
+            may_weigh=not self._settings.is_asked_for and can_be_weighed(space),
+            terms=terms,
         )
         candidates = candidates_for(problem.target, space.members, expressions, count, measures)
-        return Scanner(problem, candidates, Landmarks(self._model, space, point), self._settings)
+        return Scanner(problem, candidates, landmarks, self._settings, dormant)
 
-    def _add_conditional_scanner(self, space: Space, point: Point, collapse: Collapse) -> None:
-        """Prepare moves given the parents too, if they could save much of a draw's time."""
-        ratios = int(single_moves(space.sites).sum())
-        has_others = len(self._sampled) + len(collapse.values) < len(self._model.value_vars)
-        collapsed = self._scanners[0].problem
-        cost = draw_cost(ratios, collapsed.target.blueprint.move_lines, has_others)
-        if cost < _WORTH_A_TRIAL * draw_cost(ratios, 0, has_others):
-            return
-        with contextlib.suppress(LimitError):
-            scanner = self._scanner_for(space, point, [], 0, None)
-            plan = scanner.problem.target.blueprint
-            self._saving = cost / draw_cost(ratios, plan.move_lines, has_others)
-            if self._saving > 1 and not plan.fallbacks:
-                scanner.problem.notes = collapsed.notes
-                self._scanners.append(scanner)
+    @property
+    def _active_rounds(self) -> Rounds | None:
+        """If the next draw moves the sites given their conjugate parents."""
+        rounds = self._rounds
+        is_active = rounds and self._has_started and rounds.tuner.is_conditional(self.tune)
+        return rounds if is_active else None
 
     @property
     def _scanner(self) -> Scanner:
-        """The one whose turn it is."""
-        return self._scanners[self._has_started and self._chooser.is_conditional(self.tune)]
+        return rounds.scanner if (rounds := self._active_rounds) else self._main
 
     @property
     def _active_problem(self) -> Problem:
         return self._scanner.problem
 
     def _start_chain(self, point: Point) -> None:
-        self._chooser = CollapseTuner(self._saving)
-        for scanner in self._scanners:
-            scanner.has_started = False
-        for scanner in self._scanners[1:]:
-            scanner.problem.start_chain()
+        self._main.has_started = False
+        if self._rounds:
+            self._rounds.start_chain()
 
-    def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
+    def _prepare(self, point: Point) -> Point:
         scanner = self._scanner
         if not scanner.has_started:
             scanner.start(point, self.rng)
+        rounds = self._active_rounds
+        return rounds.lead_up(point, self.rng) if rounds else scanner.wake(point)
+
+    def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
+        scanner, rounds = self._scanner, self._active_rounds
         logp_change, stats = scanner.move(point, self.tune, self._watch)
         self._news, scanner.news = scanner.news, None
-        stats["dhmc_collapsed"] = self._collapse is not None and scanner is self._scanners[0]
+        stats["dhmc_collapsed"] = bool(self._collapse and self._collapse.values) and rounds is None
+        if rounds:
+            stats["dhmc_rounds"] += rounds.count - 1
         for name, number in self._recorded.items():
             member = scanner.problem.space.members[number]
             chances = scanner.chain.arrays.chances[member.span]
             stats[name] = chances.copy() if member.shape else chances[0]
-        if self.tune and len(self._scanners) > 1 and self._chooser.is_open:
-            values = self._scanners[1].candidates.linear_values(scanner.problem.target.state)
-            self._chooser.update(values, stats["dhmc_jumps"], scanner.chain.sweeps > 0)
+        if self.tune and self._rounds:
+            self._rounds.learn(scanner, point, stats)
         return logp_change, stats
 
     def _complete(self, point: Point, problem: Problem) -> tuple[Point, float]:
-        if self._collapse is None:
+        if self._rounds and problem is not self._problem:
+            return self._rounds.complete(point, self.rng)
+        if not (self._collapse and self._collapse.values):
             return point, problem.logp
-        # Moves given the parents tracked the joint density at their old values.
-        is_joint = problem is not self._problem
-        values, logp_change = self._collapse.draw_with_density(point, self.rng, is_joint)
-        return point | values, problem.logp + logp_change
+        values, log_conditional = self._collapse.draw_with_density(point, self.rng)
+        return point | values, problem.logp + log_conditional
 
 
 register_step(DiscreteHMC)

@@ -4,6 +4,8 @@ from pymc_discrete_hmc.dynamics.sites import COMPOSITION, PERMUTATION
 from pymc_discrete_hmc.ratios.target import Fallback, Target
 from pymc_discrete_hmc.spaces.space import Member
 
+INDEPENDENT = "Directions: none are needed, since the sites are independent given the rest."
+
 _CALL_OVERHEAD = 2_000  # a call through Python, in elements read
 _NOTICEABLE_SWEEP = 50_000
 
@@ -43,8 +45,10 @@ def slowness(target: Target) -> str | None:
     )
 
 
-def describe_variable(member: Member, labels: int | None) -> str:
-    if member.support.kind == PERMUTATION:
+def describe_variable(member: Member, labels: int | None, is_independent: bool) -> str:
+    if is_independent:
+        what = f"{'binary' if labels == 2 else f'{labels} labels'}, moved among all values at once"
+    elif member.support.kind == PERMUTATION:
         what = f"orderings of {member.shape[-1]} items, moved by neighbouring and far swaps"
     elif member.support.kind == COMPOSITION:
         what = "counts with a fixed sum, moved by transfers and exchanges"

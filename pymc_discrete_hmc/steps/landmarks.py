@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.chain import Plan
 from pymc_discrete_hmc.dynamics.sites import INTEGERS
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -26,10 +25,10 @@ class Landmarks:
         facts = Facts({v: np.asarray(point[v.name]) for v in model.value_vars})
         self._program = Program(model.value_vars, outputs, facts)
 
-    def place(self, plan: Plan, point: Point) -> Plan:
-        """The plan, with the landmarks as they are at this point."""
+    def tables(self, point: Point) -> dict[str, np.ndarray]:
+        """The entries of a plan that hold the landmarks, as they are at this point."""
         if not self._counts.any():
-            return plan
+            return {}
         values = iter(self._program(*(point[v.name] for v in self._program.inputs)))
         tables = [
             np.array(
@@ -40,8 +39,8 @@ class Landmarks:
         joined = np.nan_to_num(
             np.concatenate([table.ravel() for table in tables]), posinf=0, neginf=0
         )
-        return plan._replace(
-            first_landmark=np.cumsum([0, *(table.size for table in tables)])[:-1],
-            landmarks_per_site=self._counts,
-            landmarks=np.clip(joined, -_FARTHEST, _FARTHEST).astype(np.int64),
-        )
+        return {
+            "first_landmark": np.cumsum([0, *(table.size for table in tables)])[:-1],
+            "landmarks_per_site": self._counts,
+            "landmarks": np.clip(joined, -_FARTHEST, _FARTHEST).astype(np.int64),
+        }

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.collapse import Collapse
+from pymc_discrete_hmc.collapse.view import read
 from pymc_discrete_hmc.dynamics.repair import find_possible
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.native.buffer import Ints
@@ -20,8 +20,8 @@ from pymc_discrete_hmc.ratios.check import Reading
 from pymc_discrete_hmc.ratios.compiler import compile_violations
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.data import DataWatch, value_of_data
-from pymc_discrete_hmc.steps.densities import model_density, term_names
+from pymc_discrete_hmc.steps.data import DataWatch
+from pymc_discrete_hmc.steps.densities import Terms, model_density, terms_of
 from pymc_discrete_hmc.steps.explain import slowness
 from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.steps.verified import VerifiedTarget
@@ -49,15 +49,17 @@ class Problem:
         compile_kwargs: Mapping[str, Any],
         live_data: Sequence[Variable] = (),
         most_sums: int = 0,
-        collapse: Collapse | None = None,
+        may_weigh: bool = False,
+        terms: Terms | None = None,
     ) -> None:
-        self.space = space
+        """`Density` describes `most_sums` and `may_weigh`. By default the terms are the model's."""
+        self.space, terms = space, terms or terms_of(model)
         self.notes: list[str] = []
         self.density = model_density(
-            model, space, point, statistics, compile_kwargs, live_data, collapse
+            model, terms, space, point, statistics, compile_kwargs, live_data
         )
-        self.density.most_sums = most_sums
-        self._term_names = collapse.names if collapse else term_names(model)
+        self.density.most_sums, self.density.may_weigh = most_sums, may_weigh
+        self.term_names = terms.names
         self.live_data = list(live_data)
         graphs = [
             *self.density.terms,
@@ -104,10 +106,7 @@ class Problem:
     def load(self, point: Point, rng: Generator) -> None:
         """Make the target hold the point, or a possible one near it. Skips what has not changed."""
         state, held = self.space.state_of(point), self._others
-        others = [
-            np.array(value_of_data(v) if v in self.live_data else point[v.name], v.type.dtype)
-            for v in self.density.others
-        ]
+        others = self._others_at(point)
         same_others = held is not None and all(map(_is_same, others, held))
         same_state = held is not None and _is_same(state, self.target.state)
         if not same_state and (complaint := self.space.complaint(state)):
@@ -123,6 +122,26 @@ class Problem:
         if not math.isfinite(self.logp) or not self.verified.is_checked or self._draws == 0:
             self._judge(state, others, rng)
         self._others = others
+
+    @property
+    def others(self) -> list[np.ndarray]:
+        """The values that the target holds."""
+        return self._others or []
+
+    def _others_at(self, point: Point) -> list[np.ndarray]:
+        """Copies of the density's inputs that no move changes."""
+        return [np.array(read(v, point), v.type.dtype) for v in self.density.others]
+
+    def views(self) -> Point:
+        """The sampled variables as arrays that follow the target."""
+        state = self.target.state
+        return {m.name: state[m.span].reshape(m.shape) for m in self.space.members}
+
+    def condition_on(self, point: Point) -> None:
+        """Keep the target's state, and take the rest from a point at which that is possible."""
+        self._others = self._others_at(point)
+        self.target.condition_on(self._others)
+        self.logp = self.target.recompute()
 
     def _judge(self, state: Ints, others: list[np.ndarray], rng: Generator) -> None:
         """Make sure that the target is right about a new start, and that the start is possible."""
@@ -147,7 +166,7 @@ class Problem:
         self._draws += 1
         state = self.target.state.copy()
         is_audited = self._draws & (self._draws - 1) == 0  # at draws 1, 2, 4, 8 and so on
-        others = self._others or []
+        others = self.others
         if is_audited and not self.verified.audit(self.logp, state, others):
             self._restart(state, others)
         return {**point, **self.space.values_of(state)}
@@ -180,7 +199,7 @@ class Problem:
     def _faulty_terms(self, reading: Reading) -> str:
         if reading.error is not None:
             return f"the model, which raises {reading.error!r}"
-        pairs = zip(self._term_names, reading.terms, strict=True)
+        pairs = zip(self.term_names, reading.terms, strict=True)
         return ", ".join(repr(name) for name, term in pairs if not np.all(np.isfinite(term)))
 
     def _impossible(self, reading: Reading) -> str:

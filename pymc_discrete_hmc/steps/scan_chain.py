@@ -1,5 +1,7 @@
 """One chain of the scan scheme: its momentum, and the call that makes a draw."""
 
+from typing import Any
+
 import numpy as np
 from numpy.random import Generator
 
@@ -31,6 +33,7 @@ class ScanChain:
         rng: Generator,
     ) -> None:
         self.rng, self.sweeps, size, empty = rng, 0.0, target.state.size, np.zeros(0)
+        self.wakings = 0  # passes that each come with a draw of the dormant coefficients
         self.arrays = Chain(
             buffer=target.buffer,
             sites=sites,
@@ -65,6 +68,9 @@ class ScanChain:
             momentum=Momentum(self.arrays.momentum.local, shared, own),
             direction=np.zeros(shared.size),
         )
+
+    def replan(self, **changes: Any) -> None:
+        self.arrays = self.arrays._replace(plan=self.arrays.plan._replace(**changes))
 
     def use(self, target: Target) -> None:
         if self.arrays.buffer is not target.buffer:

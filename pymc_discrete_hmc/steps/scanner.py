@@ -1,13 +1,16 @@
 """The scan scheme on one density, from the start of a chain to its end."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
+from pymc_discrete_hmc.collapse import Dormant
 from pymc_discrete_hmc.dynamics.chain import FAULTS, JUMPS, POSSIBLE, RATIOS
-from pymc_discrete_hmc.dynamics.scan import WHOLE_DRAW
+from pymc_discrete_hmc.dynamics.scan import FOCUS, WHOLE_DRAW
 from pymc_discrete_hmc.steps.candidates import Candidates
+from pymc_discrete_hmc.steps.independent import IndependentSweep
 from pymc_discrete_hmc.steps.landmarks import Landmarks
 from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.variables import Point
@@ -18,17 +21,46 @@ _CAPPED = (
     " That is the most that it will choose, and too few to cross this direction in one draw. "
     "Pass a larger `sweeps`, or take more draws."
 )
+_NOTHING_TUNED: dict[str, Any] = {
+    "dhmc_kinetic_energy": 0.0,
+    "dhmc_sweeps": 0,
+    "dhmc_directions": 0,
+    "dhmc_relaxation": 0.0,
+    "dhmc_passes": 0,
+    "dhmc_rounds": 1,
+    "dhmc_paired_moves": 0,
+}
 
 
 class Scanner:
     def __init__(
-        self, problem: Problem, candidates: Candidates, landmarks: Landmarks, settings: Settings
+        self,
+        problem: Problem,
+        candidates: Candidates,
+        landmarks: Landmarks,
+        settings: Settings,
+        dormant: Sequence[Dormant],
     ) -> None:
-        self.problem, self.candidates = problem, candidates
+        self.problem, self.candidates, self._dormant = problem, candidates, dormant
         self._landmarks, self._settings = landmarks, settings
         self.has_started = False
         self.news: str | None = None  # what warm-up chose, for the log
-        self._new_warm_up(np.random.default_rng(0)).load_kernels()
+        weights = problem.target.blueprint.weights
+        self._independent = IndependentSweep(problem.target, problem.space) if weights else None
+        self._load_kernels()
+
+    def _load_kernels(self) -> None:
+        """Compile now, so that workers inherit the kernels or find them in the cache."""
+        warm_up = self._new_warm_up(np.random.default_rng(0))
+        if self._independent:
+            self._independent.load_kernel(warm_up.chain.arrays)
+        else:
+            warm_up.load_kernels()
+
+    @property
+    def is_independent(self) -> bool:
+        """That ends if the target fails a check, and is replaced."""
+        return bool(self.problem.target.blueprint.weights)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "has_started": False, "chain": None, "warm_up": None}
@@ -37,7 +69,9 @@ class Scanner:
         problem = self.problem
         target, sites = problem.target, problem.space.sites
         others = sum(values.size for values in problem.density.others.values())
-        return WarmUp(target, sites, self.candidates, self._settings, others, rng)
+        return WarmUp(
+            target, sites, self.candidates, self._settings, others, bool(self._dormant), rng
+        )
 
     def start(self, point: Point, rng: Generator) -> None:
         """The target must hold the point."""
@@ -46,8 +80,8 @@ class Scanner:
         self._place_landmarks(point)
 
     def _place_landmarks(self, point: Point) -> None:
-        arrays = self.chain.arrays
-        self.chain.arrays = arrays._replace(plan=self._landmarks.place(arrays.plan, point))
+        if tables := self._landmarks.tables(point):
+            self.chain.replan(**tables)
 
     def _end_warm_up(self, warm_up: WarmUp) -> int:
         """Freeze the tuning. Returns the ratios spent on making up for too short a warm-up."""
@@ -60,13 +94,30 @@ class Scanner:
         self._chosen, self.warm_up = warm_up.stats, None
         return ratios
 
-    def move(self, point: Point, tune: bool, watch: ChainWatch) -> tuple[float, dict[str, Any]]:
-        """Returns the change in log density, and the draw's statistics."""
+    def wake(self, point: Point) -> Point:
+        """Make the passes that come with draws of the dormant coefficients. Returns the point
+        with their new values, which the target then holds."""
+        if not self.chain.wakings:
+            return point
+        self.chain.use(self.problem.target)
+        live, names = point | self.problem.views(), [x.coefficients for x in self._dormant]
+        for _ in range(self.chain.wakings):
+            self.chain.run(0, FOCUS)
+            for x in self._dormant:
+                live[x.coefficients] = x.redraw(live, self.chain.rng)
+            self.problem.condition_on(live)
+        return point | {name: live[name] for name in names}
+
+    def sweep_independently(self) -> float:
+        assert self._independent
+        return self._independent(self.chain.arrays, self.chain.rng)
+
+    def _scan(self, point: Point, tune: bool) -> tuple[float, int, dict[str, Any]]:
+        """Returns the change in log density, the ratios that the tally lacks, and statistics."""
         chain, target, warm_up = self.chain, self.problem.target, self.warm_up
         chain.use(target)
         other_ratios = self._end_warm_up(warm_up) if warm_up and not tune else 0
-        tally, sweeps = chain.arrays.tally, chain.next_length()
-        tally[...] = 0
+        sweeps = chain.next_length()
         if warm_up and tune:
             if warm_up.tuner.draws % 25 == 24:
                 self._place_landmarks(point)
@@ -74,15 +125,24 @@ class Scanner:
             self._chosen = warm_up.stats
         else:
             logp_change = chain.run(sweeps, WHOLE_DRAW)
+        stats = {"dhmc_kinetic_energy": chain.kinetic_energy, "dhmc_sweeps": sweeps, **self._chosen}
+        return logp_change, other_ratios, stats
+
+    def move(self, point: Point, tune: bool, watch: ChainWatch) -> tuple[float, dict[str, Any]]:
+        """Returns the change in log density, and the draw's statistics."""
+        if self.is_independent:
+            logp_change, other_ratios, stats = self.sweep_independently(), 0, _NOTHING_TUNED
+        else:
+            logp_change, other_ratios, stats = self._scan(point, tune)
+        target, tally = self.problem.target, self.chain.arrays.tally
         by_variable = tally.sum(axis=1)
         totals = by_variable.sum(axis=0).tolist()
+        tally[...] = 0
         if totals[FAULTS]:
             watch.note_faults(by_variable[:, FAULTS], target.take_error)
         watch.note_draw(target.state, by_variable[:, POSSIBLE], tune)
         return logp_change, {
             "dhmc_ratios": totals[RATIOS] + other_ratios,
             "dhmc_jumps": totals[JUMPS],
-            "dhmc_kinetic_energy": chain.kinetic_energy,
-            "dhmc_sweeps": sweeps,
-            **self._chosen,
+            **stats,
         }

@@ -7,7 +7,6 @@ from typing import Any
 from pymc_discrete_hmc.dynamics.process.arrays import Settings
 from pymc_discrete_hmc.dynamics.process.integrators import Scheme, run_scheme
 from pymc_discrete_hmc.ratios.gradient import LogpGradient
-from pymc_discrete_hmc.steps.densities import term_names
 from pymc_discrete_hmc.steps.directions import NAMED_DIRECTIONS, checked_directions
 from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.process import options
@@ -107,7 +106,7 @@ class UnadjustedDiscreteHMC(ProcessStep):
     def _gradient(self, problem: Problem) -> Gradient | None:
         if not self._uses_gradient:
             return None
-        return LogpGradient(problem.density, term_names(self._model))
+        return LogpGradient(problem.density, problem.term_names)
 
     def _describe_dynamics(self) -> str:
         scheme = self._scheme

@@ -14,7 +14,8 @@ from pymc_discrete_hmc.steps.candidates import Candidates
 from pymc_discrete_hmc.steps.scan_chain import ScanChain
 from pymc_discrete_hmc.tuning.directions import DirectionTuner
 from pymc_discrete_hmc.tuning.focus import Focus
-from pymc_discrete_hmc.tuning.moves import MoveTuner
+from pymc_discrete_hmc.tuning.moves import MoveTuner, single_moves
+from pymc_discrete_hmc.tuning.repeats import Repeats
 from pymc_discrete_hmc.tuning.rivals import Rivals
 from pymc_discrete_hmc.tuning.swaps import SwapTuner
 
@@ -42,11 +43,14 @@ class WarmUp:
         candidates: Candidates,
         settings: Settings,
         other_values: int,
+        has_dormant: bool,
         rng: np.random.Generator,
     ) -> None:
         self._moves, self._rivals = MoveTuner(sites, target.state), Rivals(sites)
         # Sites may also persist because other steps' variables hold them, and then no pass helps.
-        self._focus = Focus(sites, target.state) if other_values <= _FEW_OTHER_VALUES else None
+        may_focus, self._has_dormant = has_dormant or other_values <= _FEW_OTHER_VALUES, has_dormant
+        self._focus = Focus(sites, target.state, has_dormant) if may_focus else None
+        self._repeats = Repeats(single_moves(sites).sum() * target.blueprint.move_cost)
         self._swaps = SwapTuner(sites, self._moves.plan)
         self._candidates = self.followed = candidates
         self._learners = candidates.learners()
@@ -67,9 +71,9 @@ class WarmUp:
             self.chain.follow(self.followed.followed.statistics, directions)
 
     def _refocus(self, focus: Focus) -> None:
-        arrays = self.chain.arrays
-        sites, passes = focus.choose(arrays.plan.passes)
-        self.chain.arrays = arrays._replace(plan=arrays.plan._replace(focus=sites, passes=passes))
+        sites = focus.end_window()
+        self.chain.wakings = focus.passes if self._has_dormant else 0
+        self.chain.replan(focus=sites, passes=focus.passes - self.chain.wakings)
 
     def _ratios(self) -> int:
         return int(self.chain.arrays.tally[..., RATIOS].sum())
@@ -88,8 +92,9 @@ class WarmUp:
         for variable, learner in self._learners.items():
             first, size = chain.arrays.sites.first[variable], chain.arrays.sites.size[variable]
             learner.add(target.state[first : first + size])
+        self._repeats.add(target.state)
         if self._focus:
-            self._focus.add(target.state, chain.arrays.moved)
+            self._focus.add(target.state)
         if tuner.end_draw():
             if self._focus:
                 self._refocus(self._focus)
@@ -107,21 +112,22 @@ class WarmUp:
                 seen.append(tuner.choice.project(self.followed.values(target)))
 
         look()
+        earlier = self._ratios()
         logp_change = chain.run(sweeps // 2, REFRESH)
         look()
         logp_change += chain.run(sweeps - sweeps // 2, 0)
         look()
-        collective_ratios = self._ratios()
+        collective_ratios = self._ratios() - earlier
         between = self._candidates.values(target) if tuner.wants_survey else None
         logp_change += chain.run(0, LOCAL)
         look()
-        local_ratios = self._ratios() - collective_ratios
+        local_ratios = self._ratios() - earlier - collective_ratios
         if tuner.payoff:
             tuner.payoff.add(np.array(seen), sweeps, collective_ratios, local_ratios)
         if between is not None:
             statistics = self._candidates.followed.statistics
             chain.run(0, SURVEY, chain.arrays._replace(statistics=statistics, survey=tuner.survey))
-            ratios = local_ratios, self._ratios() - collective_ratios - local_ratios
+            ratios = local_ratios, self._ratios() - earlier - collective_ratios - local_ratios
             tuner.add_survey(between, self._candidates.values(target), ratios)
         return logp_change
 
@@ -132,9 +138,7 @@ class WarmUp:
         log_ratios, ties = np.empty((2, span.stop - span.start))
         ratios = probe_exchanges(target.buffer, arrays.sites, site, span.start, log_ratios, ties)
         if self._rivals.add(site, span.start, log_ratios, ties):
-            self.chain.arrays = arrays._replace(
-                plan=arrays.plan._replace(rivals=self._rivals.pairs)
-            )
+            self.chain.replan(rivals=self._rivals.pairs)
         return ratios
 
     def load_kernels(self) -> None:
@@ -148,8 +152,8 @@ class WarmUp:
         """Go on until the directions have a scale, then return to the state. Gives the ratios."""
         start, ratios = target.state.copy(), 0
         while self.tuner.draws < _DRAWS_TO_SCALE:
-            self.chain.arrays.tally[...] = 0
             ratios += self.draw(target, self.chain.next_length())[1] + self._ratios()
+            self.chain.arrays.tally[...] = 0
         if ratios:
             target.restart(start)
         return ratios
@@ -160,7 +164,8 @@ class WarmUp:
         return {
             "dhmc_directions": choice.variances.size,
             "dhmc_relaxation": choice.time,
-            "dhmc_passes": plan.passes,
+            "dhmc_passes": plan.passes + self.chain.wakings,
+            "dhmc_rounds": plan.repeats,
             "dhmc_paired_moves": int(plan.pairs.sum()) + len(plan.rivals),
         }
 
@@ -176,3 +181,5 @@ class WarmUp:
     def finish(self) -> None:
         self.tuner.finish()
         self._adopt()
+        if not self.chain.sweeps:
+            self.chain.replan(repeats=self._repeats.choose(self.followed.linear_values))

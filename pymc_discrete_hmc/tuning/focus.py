@@ -11,37 +11,43 @@ from pymc_discrete_hmc.native.buffer import Ints
 
 _FEWEST_SITES = 256
 _FOCUS = 16  # one site in this many is in focus
-_MOST_WORK = 3  # on the extra passes, in full sweeps
+_MOST_PASSES = 3 * _FOCUS  # the work of three sweeps
 _FEWEST_CHANGES = 4  # for a site's persistence to be more than its burn-in
-_PERSISTENT = 5.0  # draws for which a value lasts, in the rarer of a site's two cases
+_PERSISTENT = 4.0  # draws for which a value lasts, in the rarer of a site's two cases
+# Where dormant coefficients are redrawn between the passes, a pass costs more and does more.
+_LEAST_FOCUS, _MOST_WAKINGS = 32, 24
 
 
 class Focus:
-    def __init__(self, sites: Sites, start: Ints) -> None:
-        self._is_eligible = np.repeat(sites.kind == LABELS, sites.size)
-        self._jumps = np.zeros(start.size)
+    def __init__(self, sites: Sites, start: Ints, has_dormant: bool) -> None:
+        self._is_eligible, self._has_dormant = (
+            np.repeat(sites.kind == LABELS, sites.size),
+            has_dormant,
+        )
+        self._doubt = np.zeros(start.size)  # the draws that each site has spent in its rarer case
+        self.passes = 0
         self._restart(start)
 
     def _restart(self, state: Ints) -> None:
         self._origin, self._last, self._draws = state.copy(), state.copy(), 0
         self._away, self._changes = np.zeros((2, state.size), np.int32)
 
-    def add(self, state: Ints, jumps: Ints) -> None:
+    def add(self, state: Ints) -> None:
         self._draws += 1
-        self._jumps += jumps
         self._away += state != self._origin
         self._changes += state != self._last
         self._last[:] = state
 
-    def choose(self, passes: int) -> tuple[Ints, int]:
-        """The sites in focus and their extra passes, given those of the window now ended."""
-        rarer = np.minimum(self._away, self._draws - self._away)
-        is_seen = self._is_eligible & (self._changes >= _FEWEST_CHANGES)
-        lasting = np.max(2 * rarer[is_seen] / self._changes[is_seen], initial=0.0) * (1 + passes)
+    def end_window(self) -> Ints:
+        """Set `passes`, and return the sites in focus."""
+        rarer = np.minimum(self._away, self._draws - self._away) * self._is_eligible
+        is_seen = self._changes >= _FEWEST_CHANGES
+        lasting = np.max(2 * rarer[is_seen] / self._changes[is_seen], initial=0) * (1 + self.passes)
         self._restart(self._last)
-        jumps = self._jumps * self._is_eligible
-        chosen = np.sort(np.argsort(-jumps, kind="stable")[: jumps.size // _FOCUS])
-        chosen = chosen[jumps[chosen] > 0]
-        is_narrow = jumps.size >= _FEWEST_SITES and jumps[chosen].sum() > jumps.sum() / 4
-        is_worthwhile = is_narrow and lasting >= _PERSISTENT
-        return chosen, int(min(lasting, _MOST_WORK * _FOCUS) * is_worthwhile)
+        self._doubt += rarer
+        doubt, least = self._doubt, _LEAST_FOCUS * self._has_dormant
+        chosen = np.sort(np.argsort(-doubt, kind="stable")[: max(doubt.size // _FOCUS, least)])
+        is_narrow = doubt.size >= _FEWEST_SITES and doubt[chosen].sum() > doubt.sum() / 4
+        most = _MOST_WAKINGS if self._has_dormant else _MOST_PASSES * is_narrow
+        self.passes = int(min(lasting, most)) if lasting >= _PERSISTENT else 0
+        return chosen[doubt[chosen] > 0]

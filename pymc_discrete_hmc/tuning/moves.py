@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.chain import JUMPS, NEAR, OCTAVES, PAIRED, RATIOS, Plan
+from pymc_discrete_hmc.dynamics.chain import JUMPS, NEAR, OCTAVES, PAIRED, POSSIBLE, RATIOS, Plan
 from pymc_discrete_hmc.dynamics.sites import (
     COMPOSITION,
     FEW_VALUES,
@@ -40,7 +40,7 @@ class MoveTuner:
         self._strided = np.flatnonzero(_is_strided(sites))
         self._widest = np.minimum(widths[self._strided], _LARGEST_SCALE)
         self._single_moves = np.array([moves[span].sum() for span in self._spans()], float)
-        self._rates = np.zeros((3, sites.kind.size))
+        self._rates = np.zeros((4, sites.kind.size))
         count = sites.kind.size
         self.plan = Plan(
             scale=np.ones(start.size),
@@ -54,6 +54,7 @@ class MoveTuner:
             landmarks=np.zeros(0, np.int64),
             focus=np.zeros(0, np.int64),
             passes=0,
+            repeats=1,
             rivals=np.zeros((0, 2), np.int64),
         )
         # A count's spread is often about the root of its size.
@@ -75,14 +76,15 @@ class MoveTuner:
             self._set_scale(self.plan.scale[self._strided] * factor)
         singles, paired = tally[:, NEAR], tally[:, PAIRED]
         self._rates *= _MEMORY
-        self._rates += singles[:, JUMPS], paired[:, JUMPS], paired[:, RATIOS]
+        self._rates += singles[:, JUMPS], singles[:, POSSIBLE], paired[:, JUMPS], paired[:, RATIOS]
         self._set_pairs(self._paired_share())
 
     def _paired_share(self) -> Floats:
         """Large only where paired moves succeed and single ones hardly do: under a constraint."""
-        single_jumps, paired_jumps, paired_ratios = self._rates
-        remembered = (1 - _MEMORY**self._draws) / (1 - _MEMORY)
-        single_rate = single_jumps / np.maximum(remembered * self._single_moves, 1)
+        single_jumps, possible, paired_jumps, paired_ratios = self._rates
+        singles = np.maximum((1 - _MEMORY**self._draws) / (1 - _MEMORY) * self._single_moves, 1)
+        # Where nothing moves but single moves are possible, the sites are certain and not tied.
+        single_rate = (single_jumps + 0.1 * possible / singles) / singles
         paired_rate = (paired_jumps + 0.01) / (paired_ratios + 1)
         return np.maximum(paired_rate / (paired_rate + 50 * single_rate), _LEAST_SHARE)
 

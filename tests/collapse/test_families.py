@@ -194,13 +194,15 @@ def test_marginal_is_the_closed_form(build):
     assert case.marginal(point_of(case)) == pytest.approx(expected, rel=1e-6)
 
 
-def p_value_of_draws(build, count=2000):
+def p_value_of_draws(build, count=2000, relaxes=False):
     """Bonferroni's bound over each uniform number, and the difference of each pair of them."""
     case, rng = case_of(build), np.random.default_rng(0)
     point, values = point_of(case), case.collapse.values
     laws = [case.model.values_to_rvs[v] for v in values]
     natural = Program(values, case.model.replace_rvs_by_values(laws))
     draws = [case.collapse.draw(point, rng) for _ in range(count)]
+    if relaxes:
+        draws = [case.collapse.relax(point | draw, rng) for draw in draws]
     columns = zip(*(natural(*(x[v.name] for v in values)) for x in draws), strict=True)
     named = {law.name: np.array(x) for law, x in zip(laws, columns, strict=True)}
     uniforms = np.hstack([x.reshape(count, -1) for x in closed_form(build)[1](named)]).T
@@ -209,8 +211,9 @@ def p_value_of_draws(build, count=2000):
 
 
 @each_family
-def test_draws_follow_the_closed_form(build):
-    assert p_value_of_draws(build) > ALPHA
+@pytest.mark.parametrize("relaxes", [False, True])
+def test_draws_follow_the_closed_form(build, relaxes):
+    assert p_value_of_draws(build, relaxes=relaxes) > ALPHA
 
 
 def unshrunk_gamma(shape, rng):

@@ -1,9 +1,6 @@
 """The scan keeps the joint law of state and momentum, and reaches all of it."""
 
-import importlib.util
 import itertools
-import sys
-from pathlib import Path
 
 import arviz as az
 import numba
@@ -15,7 +12,6 @@ import pytest
 from pymc_discrete_hmc import DiscreteHMC, Permutation, PlackettLuce
 from pymc_discrete_hmc.dynamics import edge, scan, visits
 from pymc_discrete_hmc.dynamics.chain import handle_for
-from pymc_discrete_hmc.native.cache import digest
 from tests.exactness import (
     ALPHA,
     enumerate_law,
@@ -26,6 +22,7 @@ from tests.exactness import (
     run_chain,
     uncorrelated_p_value,
 )
+from tests.kernels import recompiled
 
 ORDERINGS = list(itertools.permutations(range(5)))
 
@@ -38,6 +35,7 @@ def bits():
 
 def fair_coins():
     z = pm.Bernoulli("z", 0.5, shape=2)
+    pm.Potential("tie", 1e-30 * z[0] * z[1])  # or the scan would not be needed
     return {"z": range(2)}, z.sum()
 
 
@@ -144,13 +142,24 @@ def test_fair_coins_do_not_flip_in_step():
     assert np.mean(flips[:, 0] != flips[:, 1]) > 0.3
 
 
-follow_edge = edge.follow_edge
+follow_edge, barker_rates = edge.follow_edge, edge.barker_rates
 
 
 @numba.njit
 def without_drift(momentum, log_ratio, time, patience, rng):
+    hazard = barker_rates(log_ratio)[0] * max(momentum, 0.0) * time
+    return 0.0, rng.standard_exponential() < hazard, patience
+
+
+@numba.njit
+def without_push(momentum, log_ratio, time, patience, rng):
     _, moved, patience = follow_edge(momentum, log_ratio, time, patience, rng)
     return 0.0, moved, patience
+
+
+@numba.njit
+def too_lenient(log_ratio):
+    return min(1.0, np.exp(log_ratio / 2))
 
 
 @numba.njit
@@ -159,23 +168,25 @@ def with_wrong_sign(momentum, log_ratio, time, patience, rng):
     return -push, moved, patience
 
 
-def broken_advance(fault, monkeypatch):
+def broken_advance(fault):
     """The real kernel, compiled again around a faulty edge."""
-    monkeypatch.setattr(edge, "follow_edge", fault)
-    for module in (visits, scan):
-        name = f"broken_{digest(Path(__file__).read_text(), fault.__name__, module.__name__)}"
-        spec = importlib.util.spec_from_file_location(name, module.__file__)
-        copy = sys.modules[name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(copy)
-        monkeypatch.setitem(sys.modules, module.__name__, copy)
-    return copy.advance
+    broken = recompiled(visits, **{"acceptance" if fault is too_lenient else "follow_edge": fault})
+    names = ("visit_locally", "visit_collectively", "visit_afresh")
+    return recompiled(scan, **{name: getattr(broken, name) for name in names}).advance
 
 
-@pytest.mark.parametrize("fault", [without_drift, with_wrong_sign])
-def test_both_tests_catch_a_broken_kernel(fault, monkeypatch):
+def test_invariance_catches_a_momentum_that_is_not_pushed():
+    """Its error in the states alone is too small for a long run to be sure of."""
     model, point, step, law = prepare(bits, "count")
     run_chain(step, model, point, draws=1)
-    advance, rng = broken_advance(fault, monkeypatch), np.random.default_rng(3)
+    assert min(invariance_p_values(step, law, broken_advance(without_push))) < ALPHA
+
+
+@pytest.mark.parametrize("fault", [without_drift, with_wrong_sign, too_lenient])
+def test_both_tests_catch_a_broken_kernel(fault):
+    model, point, step, law = prepare(bits, "count")
+    run_chain(step, model, point, draws=1)
+    advance, rng = broken_advance(fault), np.random.default_rng(3)
     assert min(invariance_p_values(step, law, advance)) < ALPHA
     states, handle = [], handle_for(step._scanner.chain.arrays, rng)
     for _ in range(12_000):

@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_discrete_hmc.ratios.gradient import LogpGradient
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.densities import model_density, term_names
+from pymc_discrete_hmc.steps.densities import model_density, terms_of
 from pymc_discrete_hmc.steps.variables import default_start
 from tests.exactness import INTERPRETED
 
@@ -22,8 +22,9 @@ BITS = np.array([1, 0, 1])
 def gradient_at(model, state, options=INTERPRETED):
     point = default_start(model)
     space = Space(model, {v: point[v.name].shape for v in model.discrete_value_vars})
-    density = model_density(model, space, point, [], options, [], None)
-    return LogpGradient(density, term_names(model))(np.array(state), list(density.others.values()))
+    terms = terms_of(model)
+    density = model_density(model, terms, space, point, [], options, [])
+    return LogpGradient(density, terms.names)(np.array(state), list(density.others.values()))
 
 
 def test_regression_with_pytensors_default_backend():

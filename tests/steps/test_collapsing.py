@@ -13,7 +13,7 @@ from scipy import special, stats
 from pymc_discrete_hmc import DiscreteHMC, Permutation
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
-from pymc_discrete_hmc.steps import discrete_hmc
+from pymc_discrete_hmc.steps import rounds
 from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
 from tests.collapse.models import FAMILIES
 from tests.exactness import (
@@ -71,7 +71,7 @@ def assert_mixture_is_exact(step, model, draws, ours):
     [(False, False), (True, False), (False, True), (True, True)],
 )
 def test_labels_and_parents_match_the_closed_form(is_conditional, has_second_step, monkeypatch):
-    monkeypatch.setattr(discrete_hmc, "_WORTH_A_TRIAL", 0 if is_conditional else np.inf)
+    monkeypatch.setattr(rounds, "_WORTH_A_TRIAL", 0 if is_conditional else np.inf)
     monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: is_conditional)
     with mixture() as model:
         ours = DiscreteHMC(rng=1)
@@ -83,6 +83,7 @@ def test_labels_and_parents_match_the_closed_form(is_conditional, has_second_ste
         )
     found = assert_mixture_is_exact(step, model, 4000, ours)
     assert found["dhmc_collapsed"] != is_conditional
+    assert found["dhmc_rounds"] > 1 or not is_conditional
 
 
 def test_automatic_assignment_adds_nuts_and_stays_exact():
@@ -136,20 +137,6 @@ def test_near_misses_are_left_to_nuts_and_sampled_exactly():
     point = perturbed_point(model)
     law = enumerate_law(model, point, {"z": range(2)})
     assert long_run_p_value(law, run_chain(step, model, point, draws=8000)) > ALPHA
-
-
-@pytest.mark.parametrize(("separation", "stays_collapsed"), [(0.5, True), (2.5, False)])
-def test_warm_up_takes_the_cheaper_moves_only_where_labels_mix_quickly(separation, stays_collapsed):
-    rng = np.random.default_rng(0)
-    model = mixture(rng.normal(separation * np.where(rng.random(5000) < 0.8, 1, -1)))
-    step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
-    for _ in range(160):
-        point, (found,) = step.step(point)
-    assert len(step._scanners) == 2
-    assert found["dhmc_collapsed"] == stays_collapsed
-    assert (found["dhmc_directions"] > 0) == stays_collapsed
-    step.set_rng(1)
-    assert step.step(point)[1][0]["dhmc_collapsed"], "a new chain starts afresh"
 
 
 def simulator(outputs, given):

@@ -20,6 +20,7 @@ STATS += [
     "dhmc_relaxation",
     "dhmc_paired_moves",
     "dhmc_passes",
+    "dhmc_rounds",
     "dhmc_collapsed",
 ]
 

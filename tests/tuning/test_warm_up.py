@@ -196,3 +196,21 @@ def test_simulation_based_calibration_with_tuning_on(experiment):
         trajectories += step._scanner.chain.sweeps > 0
     assert trajectories > 30
     assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > ALPHA
+
+
+@pytest.mark.parametrize(("coupling", "repeats"), [(0.0, False), (0.6, True)])
+def test_cheap_sweeps_are_repeated_only_where_sites_persist(coupling, repeats):
+    with pm.Model() as model:
+        spins = 2 * pm.Bernoulli("z", 0.5, shape=(4, 2)) - 1
+        pm.Potential("pairs", (1e-9 + 2 * coupling) * spins[:, 0] * spins[:, 1])
+    step, states = tuned(model, draws=4000)
+    assert (step._scanner.chain.arrays.plan.repeats > 1) == repeats
+    agreement = np.mean(states[:, ::2] == states[:, 1::2], axis=1)
+    assert batch_p_value(agreement, 1 / (1 + np.exp(-4 * coupling)), batches=100) > ALPHA
+
+
+def test_certain_sites_are_not_taken_for_tied_ones():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", np.resize([1e-9, 1 - 1e-9], 640))
+        pm.Potential("tie", 0.1 * z[1:] * z[:-1])
+    assert tuned(model, tune=100)[0]._scanner.chain.arrays.plan.pairs[0] < 64

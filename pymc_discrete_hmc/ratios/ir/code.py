@@ -65,9 +65,14 @@ class Code:
         name = self.local(text)
         return self.bind(ex.symbol(name, kind, bounds), name)
 
-    def bind(self, symbol: Expr, name: str) -> Expr:
+    @property
+    def depth(self) -> int:
+        return len(self._scopes) - 1
+
+    def bind(self, symbol: Expr, name: str, depth: int = -1) -> Expr:
+        """From now on the name stands for the expression, within the block at this depth."""
         if not symbol.is_literal:
-            self._scopes[-1].names[symbol] = name
+            self._scopes[depth].names[symbol] = name
         return symbol
 
     def value(self, expression: Expr) -> str:

@@ -112,9 +112,11 @@ class Stored(Tensor, Node):
 class State(Stored):
     """The sites of one variable, which start at `first` among all the sites."""
 
-    def __init__(self, layout: Layout, shape: Shape, bounds: Bounds, first: int, alone: bool):
+    def __init__(
+        self, layout: Layout, shape: Shape, bounds: tuple[int, int], first: int, alone: bool
+    ):
         super().__init__(layout, shape, Kind.INT, bounds)
-        self.first, self.alone = first, alone
+        self.first, self.alone, self.labels = first, alone, range(bounds[0], bounds[1] + 1)
         self.block.size = self.size
         layout.append(self.block)
 

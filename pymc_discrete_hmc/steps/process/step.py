@@ -65,6 +65,9 @@ class ProcessStep(DiscreteStep):
             self.stats_dtypes = [{k: dtype for k, (dtype, _) in self.stats_dtypes_shapes.items()}]
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_chain": None}
+
     @abstractmethod
     def _kernel(self) -> tuple[Any, Any]:
         """The kernel that makes a draw, and its argument that says how long one is."""

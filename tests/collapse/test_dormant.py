@@ -1,0 +1,100 @@
+"""Coefficients that no data see while their indicator is off."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.collapse import Dormant, find_collapse
+from tests.exactness import ALPHA, batch_p_value, logp_function, perturbed_point
+
+P = 16
+X = np.random.default_rng(0).normal(size=(P, P))
+GATED = {
+    "product": lambda z, b: X @ (z * b),
+    "dot": lambda z, b: pt.dot(X, pm.Deterministic("effect", b * z)),
+    "scaled": lambda z, b: X @ (z * pm.HalfNormal("tau") * b),
+    "positive": lambda z, b: X @ (pt.exp(b) * z),
+    "switch": lambda z, b: X @ pt.switch(z, b, 0.0),
+    "summed": lambda z, b: (X * z * b).sum(axis=1),
+}
+EXPOSED = {
+    "no_gate": lambda z, b: X @ (z + b),
+    "reversed_gate": lambda z, b: X @ ((1 - z) * b),
+    "other_branch": lambda z, b: X @ pt.switch(z, 0.0, b),
+    "both_branches": lambda z, b: X @ pt.switch(z, b, 0.01 * b),
+    "another_site": lambda z, b: X @ (z[::-1] * b),
+    "outer": lambda z, b: (z[:, None] * b).sum(axis=1),
+    "mixed_first": lambda z, b: z * (X @ b),
+    "second_use": lambda z, b: X @ (z * b) + b[0],
+    "potential": lambda z, b: [pm.Potential("penalty", -(b**4)), X @ (z * b)][1],
+    "gate_of_its_own": lambda z, b: X @ pt.switch(z + b, b, 0.0),
+}
+
+
+def dormant_in(model):
+    collapse = find_collapse(model, model.discrete_value_vars, perturbed_point(model))
+    return {x.coefficients for x in collapse.dormant}
+
+
+@pytest.mark.parametrize("name", [*GATED, *EXPOSED])
+def test_only_gated_coefficients_are_dormant(name):
+    with pm.Model() as model:
+        mean = (GATED | EXPOSED)[name](pm.Bernoulli("z", 0.5, shape=P), pm.Normal("b", shape=P))
+        pm.Bernoulli("y", logit_p=mean, observed=np.arange(P) % 2)
+    assert dormant_in(model) == ({"b"} if name in GATED else set())
+
+
+def test_a_prior_that_the_indicators_set_is_left_alone():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=P)
+        pm.Poisson("y", pt.exp(z * pm.Normal("b", 0, 1 + z)), observed=np.ones(P, int))
+    assert not dormant_in(model)
+
+
+def p_value_of_a_chain(prior, law):
+    """Each site has a count of its own, which only a narrow range of its coefficient explains."""
+    y, grid = np.arange(P) % 2 + 40, np.linspace(-12, 12, 4801)
+
+    def log_likelihood(effect):
+        return stats.poisson.logpmf(y, 27 * np.exp(effect))
+
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=P)
+        effect = z * prior("b", 0.3, 1.5, shape=P)
+        pm.Potential("tie", 1e-30 * z[0] * z[1])  # as a design matrix would, so that it is scanned
+        pm.Poisson("y", 27 * pt.exp(effect), observed=y)
+        step = DiscreteHMC(rng=1)
+    point, rows, rng = perturbed_point(model), [], np.random.default_rng(2)
+    for draw in range(2300):
+        if draw == 300:
+            step.stop_tuning()
+        # A Metropolis step with proposals from the prior stands in for NUTS.
+        fresh = law.rvs(P, random_state=rng)
+        gain = log_likelihood(point["z"] * fresh) - log_likelihood(point["z"] * point["b"])
+        point["b"] = np.where(gain > -rng.exponential(size=P), fresh, point["b"])
+        point, (found,) = step.step(point)
+        rows.append([point["z"].mean(), point["b"].mean(), np.mean(abs(point["b"]))])
+    assert found["dhmc_passes"] > 0 and "'b' is also drawn from its prior" in step.explain()
+    np.testing.assert_allclose(found["dhmc_logp"], logp_function(model)(point), rtol=1e-6)
+    logs = [log_likelihood(z * grid[:, None]) + law.logpdf(grid)[:, None] for z in (0, 1)]
+    weights = special.softmax(logs, axis=(0, 1)).mean(axis=2)
+    expected = [weights[1].sum(), weights.sum(0) @ grid, weights.sum(0) @ abs(grid)]
+    return batch_p_value(rows[300:], expected, batches=50)
+
+
+@pytest.mark.parametrize(
+    ("prior", "law"),
+    [(pm.Normal, stats.norm(0.3, 1.5)), (pm.Laplace, stats.laplace(0.3, 1.5))],
+    ids=["normal", "laplace"],
+)
+def test_the_posterior_matches_quadrature(prior, law):
+    assert p_value_of_a_chain(prior, law) > ALPHA
+
+
+def test_redrawing_the_active_coefficients_too_is_noticed(monkeypatch):
+    redraw = Dormant.redraw
+    monkeypatch.setattr(Dormant, "redraw", lambda x, point, rng: redraw(x, point | {"z": 0}, rng))
+    assert p_value_of_a_chain(pm.Normal, stats.norm(0.3, 1.5)) < ALPHA

@@ -1,0 +1,133 @@
+"""Rounds of sweeps and parents. A correct sampler fails each comparison with chance `ALPHA`."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.collapse import proposals
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.steps import rounds
+from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
+from tests.exactness import ALPHA, batch_p_value, logp_function, perturbed_point
+from tests.sampling import sample
+
+ORDERED = pm.distributions.transforms.ordered
+Y = np.array([-1.3, -0.6, -0.2, 0.1, 0.5, 0.9, 1.1, 1.4, 2.0, 2.6])
+COUNTS = np.array([0, 1, 1, 2, 3, 3, 5, 6])
+
+
+def grid(low, high):
+    """Midpoints, for the first and the second component."""
+    edges = np.linspace(low, high, 601)
+    return np.meshgrid(*[(edges[1:] + edges[:-1]) / 2] * 2, indexing="ij")
+
+
+def ordered_means(z):
+    pm.Normal(
+        "y", pm.Normal("x", 0.5, 1, shape=2, transform=ORDERED, initval=[0, 1])[z], observed=Y
+    )
+    x = np.array(grid(-5, 6))
+    prior = stats.norm(0.5).pdf(x).prod(0) * np.heaviside(x[1] - x[0], 0.5)
+    return x, prior, stats.norm.pdf(Y, x[..., None])
+
+
+def half_normal_scales(z):
+    pm.Normal("y", 0.3, pm.HalfNormal("x", 1.0, shape=2)[z], observed=Y)
+    x = np.array(grid(0, 6))
+    return x, stats.halfnorm.pdf(x).prod(0), stats.norm.pdf(Y, 0.3, x[..., None])
+
+
+def ordered_rates(z):
+    rates = pm.HalfNormal("x", 3.0, shape=2, transform=ORDERED, initval=[1, 3])
+    pm.Poisson("y", rates[z], observed=np.resize(COUNTS, Y.size))
+    x = np.array(grid(0, 15))
+    prior = stats.halfnorm(scale=3).pdf(x).prod(0) * np.heaviside(x[1] - x[0], 0.5)
+    return x, prior, stats.poisson.pmf(np.resize(COUNTS, Y.size), x[..., None])
+
+
+@pytest.fixture
+def always_rounds(monkeypatch):
+    monkeypatch.setattr(proposals, "_FEWEST_SITES", 0)
+    monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: True)
+    monkeypatch.setattr(rounds.Rounds, "count", 6)
+
+
+def p_value_of_proposals(build):
+    """No other step moves the parents, so the proposals must get them right alone."""
+    with pm.Model() as model:
+        x, prior, likelihoods = build(pm.Categorical("z", [0.4, 0.6], shape=Y.size))
+        step = DiscreteHMC(rng=1)
+    assert [v.name for v in step.vars] == ["z"] and "'x' may also follow" in step.explain()
+    natural = Program(
+        [value := model.rvs_to_values[model["x"]]], model.replace_rvs_by_values([model["x"]])
+    )
+    point, rows = perturbed_point(model), []
+    step.stop_tuning()
+    for _ in range(4100):
+        point, (found,) = step.step(point)
+        (parent,) = natural(point[value.name])
+        rows.append([*parent, *parent**2, point["z"].mean()])
+    np.testing.assert_allclose(found["dhmc_logp"], logp_function(model)(point), rtol=1e-6)
+    mixed = 0.4 * likelihoods[0] + 0.6 * likelihoods[1]
+    weights = prior * mixed.prod(-1)
+    features = [*x, *x**2, np.mean(0.6 * likelihoods[1] / np.maximum(mixed, 1e-300), axis=-1)]
+    return batch_p_value(rows[100:], [np.average(f, weights=weights) for f in features], 50)
+
+
+@pytest.mark.parametrize("build", [ordered_means, half_normal_scales, ordered_rates])
+def test_proposals_match_quadrature(build, always_rounds):
+    assert p_value_of_proposals(build) > ALPHA
+
+
+def test_a_missing_jacobian_is_noticed(always_rounds, monkeypatch):
+    monkeypatch.setattr(proposals, "_log_stretch", lambda law, value, u, is_real: 0.0 * u.sum())
+    assert p_value_of_proposals(ordered_means) < ALPHA
+
+
+def large_mixture(separation, concentration=1.0, labels=2, ordered=False):
+    rng = np.random.default_rng(0)
+    y = rng.normal(separation * np.where(rng.random(3000) < 0.8, 1, -1))
+    with pm.Model() as model:
+        z = pm.Categorical("z", pm.Dirichlet("w", np.full(labels, concentration)), shape=y.size)
+        options = {"transform": ORDERED, "initval": [-1, 1]} if ordered else {}
+        pm.Normal("y", pm.Normal("mu", 0, 1.5, shape=labels, **options)[z], 1.0, observed=y)
+    return model
+
+
+def tuned(model, draws=160):
+    step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
+    for _ in range(draws):
+        point, (found,) = step.step(point)
+    return step, point, found
+
+
+@pytest.mark.parametrize(("separation", "stays_collapsed"), [(0.5, True), (1.2, False)])
+def test_warm_up_takes_rounds_only_where_they_beat_a_trajectory(separation, stays_collapsed):
+    step, point, found = tuned(large_mixture(separation))
+    assert found["dhmc_collapsed"] == stays_collapsed
+    assert (found["dhmc_directions"] > 0) == stays_collapsed
+    assert (found["dhmc_rounds"] > 1) != stays_collapsed
+    step.set_rng(1)
+    assert step.step(point)[1][0]["dhmc_collapsed"], "a new chain starts afresh"
+
+
+def test_parents_near_underflow_keep_the_moves_collapsed():
+    step, _, found = tuned(large_mixture(2.5, concentration=1e-4, labels=4), draws=110)
+    assert step._rounds and found["dhmc_collapsed"] and np.isfinite(found["dhmc_logp"])
+
+
+def test_the_same_seed_gives_the_same_rounds():
+    with large_mixture(1.5, ordered=True) as model:
+        steps = [
+            DiscreteHMC(),
+            pm.Metropolis([model["mu"]], compile_kwargs={"mode": "FAST_COMPILE"}),
+        ]
+        runs = [
+            sample(steps, draws=5, tune=155, chains=2, **options)
+            for options in ({"cores": 2, "mp_ctx": "spawn"}, {})
+        ]
+    assert not runs[0].sample_stats["dhmc_collapsed"].any()
+    for name in ("z", "w", "mu"):
+        assert runs[0].posterior[name].equals(runs[1].posterior[name])
