@@ -22,6 +22,7 @@ from pymc_discrete_hmc.spaces.space import Member
 
 _PRIORS = (NormalRV, LaplaceRV, pm.StudentT.rv_type)
 _FEWEST_SITES = 16
+_LINEAR = ("Add", "Sub", "Mul", "Neg", "Cast")
 
 
 class Dormant(NamedTuple):
@@ -37,10 +38,7 @@ class Dormant(NamedTuple):
         return np.where(point[self.indicators], old, fresh).astype(old.dtype, copy=False)
 
     def explain(self) -> str:
-        return (
-            f"Where {self.indicators!r} is 0, {self.coefficients!r} is also drawn from its prior "
-            "between passes."
-        )
+        return f"{self.coefficients!r} may also be drawn from its prior where {self.indicators!r} is 0."
 
 
 def find_dormant(view: View, collapsed: Sequence[Variable]) -> list[Dormant]:
@@ -82,7 +80,9 @@ def _is_gated(view: View, law: Law, member: Member) -> bool:
             if node.inputs[2] in exposed:
                 exposed[output] = shown[0]
         elif shown:
-            if name is None or len(node.outputs) > 1 or not _agree(shown[0], shown):
+            # Any other function may overflow at a draw from the prior, and spoil a gradient.
+            is_linear = name in _LINEAR or (name == "TrueDiv" and node.inputs[1] not in exposed)
+            if not is_linear or not _agree(shown[0], shown):
                 return False
             exposed[output] = shown[0]
     return exposed.keys().isdisjoint(terms)

@@ -22,7 +22,7 @@ from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.gamma import GammaPrior, gamma_block
 from pymc_discrete_hmc.collapse.graphs import constant, mentioned
-from pymc_discrete_hmc.collapse.normal import normal_block
+from pymc_discrete_hmc.collapse.normal import NormalConditional, normal_block
 from pymc_discrete_hmc.collapse.statistics import for_numpy
 from pymc_discrete_hmc.collapse.view import Law, Point, View, read
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -37,7 +37,7 @@ class Proposal:
     """It works in the family's coordinates `u`: the parent itself, or its log."""
 
     def __init__(self, view: View, law: Law, block: Block) -> None:
-        self.label, self.name, self._conditional = law.label, law.value.name, block.conditional
+        self.label, self.value, self._conditional = law.label, law.value, block.conditional
         is_real, self._shape = block.parents[0].coordinates is REAL, view.facts.shape(law.outcome)
         natural, *arguments = view.in_values(for_numpy([law.outcome, *block.arguments]))
         old = natural if is_real else pt.log(natural)
@@ -49,21 +49,25 @@ class Proposal:
         new = law.transform.forward(natural) if law.transform else natural
         outputs = [new.astype(law.value.dtype), _log_stretch(law, new, u, is_real)]
         self._transform = taped([u], outputs, Facts({u: np.zeros(self._shape)}))
-        # An element that no data inform would be thrown far away, so it stays. That depends on
-        # the sites alone. A Normal's second argument is its precision, a Gamma's first its shape.
-        self._measure, self._least = (1, 1e6 * _FLAT) if is_real else (0, 1.25)
 
     def __call__(self, point: Point, rng: Generator) -> tuple[np.ndarray, float]:
         """A new value, and what the test adds to the change in log density. NaN means reject."""
         old, old_stretch, *arguments = self._look(*[read(v, point) for v in self._inputs])
         law = self._conditional(*arguments)
-        u = np.where(arguments[self._measure] > self._least, law.relax([old], rng)[0], old)
+        u = np.where(_is_informed(law), law.relax([old], rng)[0], old)
         value, stretch = self._transform(u.reshape(self._shape))
         gain = law.log_density(old) - law.log_density(u) + old_stretch - stretch
         return value.copy(), float(gain) if np.isfinite(value).all() else np.nan
 
     def explain(self) -> str:
         return f"{self.label} may also follow the sites, by Metropolis steps between sweeps."
+
+
+def _is_informed(law: Any) -> np.ndarray:
+    """Any other element would be thrown far away, so it stays. Its own value has no say in that."""
+    if isinstance(law, NormalConditional):
+        return law.precision > 1e6 * _FLAT
+    return law.shape > 1.25  # three Normal observations, or two events
 
 
 def _log_stretch(law: Law, value: Variable, u: Variable, is_real: bool) -> Variable:

@@ -13,6 +13,7 @@ from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.ratios.tape import taped
 from pymc_discrete_hmc.steps.densities import Terms, terms_of
+from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.scanner import Scanner
 from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.tuning import collapsing as tuning
@@ -26,15 +27,24 @@ _LONG_TRAJECTORY = 6  # sweeps; a trial starts with fewer
 class Rounds:
     """The scanner's density has the terms that the sites enter, and `rest` has the others.
 
-    Those are needed only for the record, and may not be finite at a parent that has underflowed.
+    No sweep needs those, and they may not be finite where a parent has rounded to 0 or 1.
     """
 
     def __init__(
-        self, scanner: Scanner, collapse: Collapse, rest: Sequence[Variable], costs: Costs
+        self,
+        scanner: Scanner,
+        collapsed: Problem,
+        collapse: Collapse,
+        rest: Sequence[Variable],
+        costs: Costs,
     ) -> None:
-        self.scanner, self._collapse, self._costs = scanner, collapse, costs
-        density = scanner.problem.density
+        self.scanner, self._collapsed = scanner, collapsed
+        self._collapse, self._costs, density = collapse, costs, scanner.problem.density
         self._rest = taped(list(density.others), [term.sum() for term in rest], density.facts())
+        self._terms_of = {
+            proposal: [k for k, term in enumerate(rest) if mentioned([term], [proposal.value])]
+            for proposal in collapse.proposals
+        }
         self.start_chain()
 
     def start_chain(self) -> None:
@@ -62,28 +72,33 @@ class Rounds:
                 point = self._try_proposals(point, rng)
         return point
 
-    def _logp(self) -> float:
-        problem = self.scanner.problem
-        return problem.logp + sum(map(float, self._rest(*problem.others)))
+    def _other_terms(self) -> list[float]:
+        return list(map(float, self._rest(*self.scanner.problem.others)))
 
     def _try_proposals(self, point: Point, rng: Generator) -> Point:
-        problem, logp, held = self.scanner.problem, self._logp(), point
-        for proposal in self._collapse.proposals:
-            value, correction = proposal(point, rng)
-            if math.isfinite(correction):
-                problem.condition_on(held := point | {proposal.name: value})
-                new_logp = self._logp()
-                if -rng.standard_exponential() < new_logp - logp + correction < math.inf:
-                    point, logp = held, new_logp
+        problem, held = self.scanner.problem, point
+        logp, terms = problem.logp, self._other_terms()
+        for proposal, own in self._terms_of.items():
+            value, gain = proposal(point, rng)
+            if math.isfinite(gain):
+                problem.condition_on(held := point | {proposal.value.name: value})
+                new_terms = self._other_terms()
+                gain += problem.logp - logp + sum(new_terms[k] - terms[k] for k in own)
+                if -rng.standard_exponential() < gain < math.inf:
+                    point, logp, terms = held, problem.logp, new_terms
         if held is not point:
             problem.condition_on(point)
         return point
 
     def complete(self, point: Point, rng: Generator) -> tuple[Point, float]:
         """Draw the parents afresh. Returns the point, and the model's log density there."""
-        point = point | self._collapse.draw(point, rng)
-        self.scanner.problem.condition_on(point)
-        return point, self._logp()
+        problem, point = self.scanner.problem, point | self._collapse.draw(point, rng)
+        problem.condition_on(point)
+        logp = problem.logp + sum(self._other_terms())
+        if not math.isfinite(logp):  # this slower way stays in the parents' own coordinates
+            self._collapsed.load(point, rng)
+            logp = self._collapsed.logp + self._collapse.log_conditional(point)
+        return point, logp
 
     def learn(self, mover: Scanner, point: Point, stats: dict[str, Any]) -> None:
         """From a draw of warm-up, whichever scanner made it."""
@@ -124,5 +139,7 @@ def prepare_rounds(
         costs = costs._replace(round=cost, most_rounds=most, margin=1.0)
     elif not may_save or blueprint.fallbacks or blueprint.move_cost > move_cost:
         return None
-    scanner.problem.notes = problem.notes
-    return Rounds(scanner, collapse, [x for k, x in enumerate(graphs) if k not in moving], costs)
+    problem.notes += [note for note in scanner.problem.notes if note not in problem.notes]
+    scanner.problem.notes = problem.notes  # the step reads one list
+    rest = [graph for k, graph in enumerate(graphs) if k not in moving]
+    return Rounds(scanner, problem, collapse, rest, costs)

@@ -1,5 +1,6 @@
 """The scan scheme on one density, from the start of a chain to its end."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -100,13 +101,16 @@ class Scanner:
         if not self.chain.wakings:
             return point
         self.chain.use(self.problem.target)
-        live, names = point | self.problem.views(), [x.coefficients for x in self._dormant]
+        problem, rng, sites = self.problem, self.chain.rng, self.problem.views()
         for _ in range(self.chain.wakings):
             self.chain.run(0, FOCUS)
-            for x in self._dormant:
-                live[x.coefficients] = x.redraw(live, self.chain.rng)
-            self.problem.condition_on(live)
-        return point | {name: live[name] for name in names}
+            fresh = {x.coefficients: x.redraw(point | sites, rng) for x in self._dormant}
+            problem.condition_on(point | fresh)
+            if math.isfinite(problem.logp):
+                point = point | fresh
+            else:  # a heavy tail has overflowed; this is a Metropolis rejection
+                problem.condition_on(point)
+        return point
 
     def sweep_independently(self) -> float:
         assert self._independent

@@ -16,11 +16,12 @@ GATED = {
     "product": lambda z, b: X @ (z * b),
     "dot": lambda z, b: pt.dot(X, pm.Deterministic("effect", b * z)),
     "scaled": lambda z, b: X @ (z * pm.HalfNormal("tau") * b),
-    "positive": lambda z, b: X @ (pt.exp(b) * z),
+    "shifted": lambda z, b: X @ ((b / 2 + 1) * z),
     "switch": lambda z, b: X @ pt.switch(z, b, 0.0),
     "summed": lambda z, b: (X * z * b).sum(axis=1),
 }
 EXPOSED = {
+    "may_overflow": lambda z, b: X @ (pt.exp(b) * z),
     "no_gate": lambda z, b: X @ (z + b),
     "reversed_gate": lambda z, b: X @ ((1 - z) * b),
     "other_branch": lambda z, b: X @ pt.switch(z, 0.0, b),
@@ -77,7 +78,7 @@ def p_value_of_a_chain(prior, law):
         point["b"] = np.where(gain > -rng.exponential(size=P), fresh, point["b"])
         point, (found,) = step.step(point)
         rows.append([point["z"].mean(), point["b"].mean(), np.mean(abs(point["b"]))])
-    assert found["dhmc_passes"] > 0 and "'b' is also drawn from its prior" in step.explain()
+    assert found["dhmc_passes"] > 0 and "'b' may also be drawn from its prior" in step.explain()
     np.testing.assert_allclose(found["dhmc_logp"], logp_function(model)(point), rtol=1e-6)
     logs = [log_likelihood(z * grid[:, None]) + law.logpdf(grid)[:, None] for z in (0, 1)]
     weights = special.softmax(logs, axis=(0, 1)).mean(axis=2)
@@ -92,6 +93,19 @@ def p_value_of_a_chain(prior, law):
 )
 def test_the_posterior_matches_quadrature(prior, law):
     assert p_value_of_a_chain(prior, law) > ALPHA
+
+
+def test_a_draw_that_overflows_is_rejected():
+    with pm.Model() as model:
+        effect = pm.Bernoulli("z", 0.01, shape=P) * pm.StudentT("b", 0.002, shape=P)
+        pm.Bernoulli("y", logit_p=X @ effect, observed=np.arange(P) % 2)
+        step = DiscreteHMC(rng=1)
+    point, _ = step.step(perturbed_point(model))
+    step.stop_tuning()
+    step._scanner.chain.wakings = 5
+    for _ in range(20):
+        point, (found,) = step.step(point)
+        assert np.isfinite([*point["b"], found["dhmc_logp"]]).all()
 
 
 def test_redrawing_the_active_coefficients_too_is_noticed(monkeypatch):

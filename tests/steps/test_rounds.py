@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.collapse import proposals
@@ -116,6 +116,23 @@ def test_warm_up_takes_rounds_only_where_they_beat_a_trajectory(separation, stay
 def test_parents_near_underflow_keep_the_moves_collapsed():
     step, _, found = tuned(large_mixture(2.5, concentration=1e-4, labels=4), draws=110)
     assert step._rounds and found["dhmc_collapsed"] and np.isfinite(found["dhmc_logp"])
+
+
+def test_the_log_density_is_right_where_a_probability_rounds_to_one(always_rounds, monkeypatch):
+    monkeypatch.setattr(rounds, "_WORTH_A_TRIAL", 0)
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=4)
+        pm.Bernoulli("y", pm.Beta("q", 1, 0.02, shape=2)[z], observed=np.ones(4, int))
+        step = DiscreteHMC(rng=1)
+    point, largest = perturbed_point(model), 0
+    for _ in range(20):
+        point, (found,) = step.step(point)
+        u, largest = point["q_logodds__"], max(largest, *point["q_logodds__"])
+        prior = np.log(0.02) + special.log_expit(u) + 0.02 * special.log_expit(-u)
+        expected = prior.sum() + np.sum(np.log(0.5) + special.log_expit(u)[point["z"]])
+        # Just short of rounding to 1, the model's own graph has few digits left.
+        assert found["dhmc_logp"] == pytest.approx(expected, abs=1.5 if 25 < u.max() < 38 else 1e-3)
+    assert largest > 40 and not found["dhmc_collapsed"]
 
 
 def test_the_same_seed_gives_the_same_rounds():
