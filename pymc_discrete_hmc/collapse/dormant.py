@@ -38,7 +38,8 @@ class Dormant(NamedTuple):
         return np.where(point[self.indicators], old, fresh).astype(old.dtype, copy=False)
 
     def explain(self) -> str:
-        return f"{self.coefficients!r} may also be drawn from its prior where {self.indicators!r} is 0."
+        where = f"where {self.indicators!r} is 0"
+        return f"{self.coefficients!r} may also be drawn from its prior {where}."
 
 
 def find_dormant(view: View, collapsed: Sequence[Variable]) -> list[Dormant]:

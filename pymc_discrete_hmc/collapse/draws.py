@@ -15,7 +15,7 @@ from numpy.random import Generator
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.cache import kernel, routine
 
-_MIRROR = 0.9
+_MIRROR = 0.95
 _NOISE = math.sqrt(1 - _MIRROR**2)
 
 

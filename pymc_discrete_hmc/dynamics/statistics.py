@@ -59,9 +59,10 @@ def _note(statistics: Statistics, count: int, statistic: int, change: float) -> 
 
 
 @inlined
-def _weight(sites: Sites, statistics: Statistics, variable: int, site: int, column: int) -> float:
+def _weights(sites: Sites, statistics: Statistics, variable: int, site: int) -> Pointer:
+    """The site's row."""
     row = (site - at(sites.first, variable)) * at(statistics.columns, variable)
-    return at(statistics.weights, at(statistics.first_weight, variable) + row + column)
+    return shifted(pointer_to(statistics.weights), at(statistics.first_weight, variable) + row)
 
 
 @inlined
@@ -75,8 +76,9 @@ def _label_changes(
         low, high = min(old, new), max(old, new)
         pair = high * (high - 1) // 2 + low
         return _note(statistics, count, offset + pair, 1.0 if new > old else -1.0)
+    weights = _weights(sites, statistics, variable, move.site)
     for column in range(columns):
-        weight = _weight(sites, statistics, variable, move.site, column)
+        weight = weights[column]
         count = _note(statistics, count, offset + old * columns + column, -weight)
         count = _note(statistics, count, offset + new * columns + column, weight)
     return count
@@ -93,8 +95,9 @@ def _value_changes(
         if move.other_step:
             count = _note(statistics, count, offset + move.other, move.other_step)
         return count
+    own = _weights(sites, statistics, variable, move.site)
+    others = _weights(sites, statistics, variable, move.other)
     for column in range(at(statistics.columns, variable)):
-        change = move.step * _weight(sites, statistics, variable, move.site, column)
-        change += move.other_step * _weight(sites, statistics, variable, move.other, column)
+        change = move.step * own[column] + move.other_step * others[column]
         count = _note(statistics, count, offset + column, change)
     return count
