@@ -10,12 +10,11 @@ from pymc_discrete_hmc.dynamics.sites import LABELS, Sites
 from pymc_discrete_hmc.native.buffer import Ints
 
 _FEWEST_SITES = 256
-_FOCUS = 16  # one site in this many is in focus
-_MOST_PASSES = 3 * _FOCUS  # the work of three sweeps
+_FOCUS = 32  # one site in this many is in focus
+_MOST_PASSES = 24
 _FEWEST_CHANGES = 4  # for a site's persistence to be more than its burn-in
 _PERSISTENT = 4.0  # draws for which a value lasts, in the rarer of a site's two cases
-# Where dormant coefficients are redrawn between the passes, a pass costs more and does more.
-_LEAST_FOCUS, _MOST_WAKINGS = 32, 24
+_LEAST_FOCUS = 32  # with dormant coefficients, whose redraws help models of any size
 
 
 class Focus:
@@ -48,6 +47,6 @@ class Focus:
         doubt, least = self._doubt, _LEAST_FOCUS * self._has_dormant
         chosen = np.sort(np.argsort(-doubt, kind="stable")[: max(doubt.size // _FOCUS, least)])
         is_narrow = doubt.size >= _FEWEST_SITES and doubt[chosen].sum() > doubt.sum() / 4
-        most = _MOST_WAKINGS if self._has_dormant else _MOST_PASSES * is_narrow
+        most = _MOST_PASSES * (self._has_dormant or is_narrow)
         self.passes = int(min(lasting, most)) if lasting >= _PERSISTENT else 0
         return chosen[doubt[chosen] > 0]
