@@ -28,24 +28,27 @@ def acceptance(log_ratio: float) -> float:
 
 @inlined
 def follow_edge(
-    momentum: float, log_ratio: float, time: float, patience: float, rng: Generator
+    product: float, square: float, log_ratio: float, time: float, patience: float, rng: Generator
 ) -> tuple[float, bool, float]:
     """Run the two-state process for `time`. It keeps the joint law whatever that time is.
 
-    `momentum` is the component that points to the other state. It grows at the base rate, and a
-    jump comes at that rate times its positive part. `patience` is the Exp(1) variable that the
-    hazard uses up; most visits end without a jump, so what is left of it serves the next one.
+    The move's direction has this `product` with the momentum, and this `square` of its length. The
+    momentum drifts along it at the base rate, and a jump comes at that rate times the product's
+    positive part. `patience` is the Exp(1) variable that the hazard uses up; most visits end
+    without a jump, so what is left of it serves the next one.
 
-    Returns the change in momentum, whether the state has changed, and the remaining patience.
+    Returns the multiple of the direction to add to the momentum, whether the state has changed,
+    and the remaining patience.
     """
     rate, rate_back = barker_rates(log_ratio)
-    u, moved = momentum, False
+    u, push, sign = product, 0.0, 1.0
     while True:
-        end, before = u + rate * time, max(u, 0.0) ** 2
-        hazard = 0.5 * (max(end, 0.0) ** 2 - before)
+        end, before = u + rate * time * square, max(u, 0.0) ** 2
+        hazard = (max(end, 0.0) ** 2 - before) * (0.5 / square)
         if not hazard > patience:
-            return (-end if moved else end) - momentum, moved, patience - hazard
-        jump = math.sqrt(before + 2.0 * patience)
-        time -= (jump - u) / rate
-        u, moved, patience = -jump, not moved, rng.standard_exponential()
+            return push + sign * rate * time, sign < 0, patience - hazard
+        jump = math.sqrt(before + 2.0 * square * patience)
+        drift = (jump - u) / square
+        time, push = time - drift / rate, push + sign * drift
+        u, sign, patience = -jump, -sign, rng.standard_exponential()
         rate, rate_back = rate_back, rate

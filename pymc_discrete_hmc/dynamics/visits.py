@@ -73,9 +73,12 @@ def _settle(chain: Chain, events: Pointer, log_ratio: float, keep: bool) -> None
 
 @inlined
 def _follow(
-    chain: Chain, momentum: float, log_ratio: float, time: float, rng: Generator
+    chain: Chain, product: float, square: float, log_ratio: float, rng: Generator
 ) -> tuple[float, bool]:
-    push, moved, patience = follow_edge(momentum, log_ratio, time, chain.running[PATIENCE], rng)
+    time, patience = VISIT_TIME, chain.running[PATIENCE]
+    if square > (LONGEST_VISIT / VISIT_TIME) ** 2:
+        time = LONGEST_VISIT / math.sqrt(square)
+    push, moved, patience = follow_edge(product, square, log_ratio, time, patience, rng)
     chain.running[PATIENCE] = patience
     return push, moved
 
@@ -95,7 +98,7 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
     I, momentum = pointer_to(chain.buffer), pointer_to(chain.momentum.local)
     site, other, sign = move.site, move.other, select(move.step > 0, 1.0, -1.0)
     if move.other_step == 0:
-        push, moved = _follow(chain, sign * momentum[site], log_ratio, VISIT_TIME, rng)
+        push, moved = _follow(chain, sign * momentum[site], 1.0, log_ratio, rng)
         momentum[site] += sign * push
     else:
         if at(chain.sites.kind, variable) == PERMUTATION:
@@ -103,7 +106,7 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
             site, other = start + value_at(I, move.other), start + value_at(I, move.site)
         along = sign * math.sqrt(0.5)  # so that the direction has length 1
         component = along * (momentum[site] - momentum[other])
-        push, moved = _follow(chain, component, log_ratio, VISIT_TIME, rng)
+        push, moved = _follow(chain, component, 1.0, log_ratio, rng)
         momentum[site] += along * push
         momentum[other] -= along * push
     _settle(chain, events, log_ratio, moved)
@@ -188,10 +191,7 @@ def visit_collectively(
         _record(chain, count, barker_rates(log_ratio)[0])
     else:
         product, squared_length = _project(chain, count)
-        if 0.0 < squared_length < math.inf:
-            length = math.sqrt(squared_length)
-            time = min(VISIT_TIME * length, LONGEST_VISIT)
-            shrink = 1.0 / length
-            push, moved = _follow(chain, product * shrink, log_ratio, time, rng)
-            _push(chain, count, push * shrink)
+        if 1e-300 < squared_length < math.inf:
+            push, moved = _follow(chain, product, squared_length, log_ratio, rng)
+            _push(chain, count, push)
     _settle(chain, events, log_ratio, moved)

@@ -146,14 +146,14 @@ follow_edge, barker_rates = edge.follow_edge, edge.barker_rates
 
 
 @numba.njit
-def without_drift(momentum, log_ratio, time, patience, rng):
+def without_drift(momentum, square, log_ratio, time, patience, rng):
     hazard = barker_rates(log_ratio)[0] * max(momentum, 0.0) * time
     return 0.0, rng.standard_exponential() < hazard, patience
 
 
 @numba.njit
-def without_push(momentum, log_ratio, time, patience, rng):
-    _, moved, patience = follow_edge(momentum, log_ratio, time, patience, rng)
+def without_push(momentum, square, log_ratio, time, patience, rng):
+    _, moved, patience = follow_edge(momentum, square, log_ratio, time, patience, rng)
     return 0.0, moved, patience
 
 
@@ -163,8 +163,8 @@ def too_lenient(log_ratio):
 
 
 @numba.njit
-def with_wrong_sign(momentum, log_ratio, time, patience, rng):
-    push, moved, patience = follow_edge(momentum, log_ratio, time, patience, rng)
+def with_wrong_sign(momentum, square, log_ratio, time, patience, rng):
+    push, moved, patience = follow_edge(momentum, square, log_ratio, time, patience, rng)
     return -push, moved, patience
 
 

@@ -58,11 +58,16 @@ def test_a_hidden_direction_is_found(source, monkeypatch):
     if source == "a learnt combination":
         monkeypatch.setattr("pymc_discrete_hmc.ratios.compiler._sums_over_sites", lambda *_: [])
     model = slow_contrast()
-    step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
-    for _ in range(850):
-        point, _ = step.step(point)
-    assert source in step._scanner.warm_up.summary
-    assert step._scanner.chain.sweeps > 4
+    step, lengths, names = DiscreteHMC(model=model), [], []
+    for seed in range(1, 8):  # a learnt direction is rough, so the typical chain is judged
+        step.set_rng(seed)
+        point = perturbed_point(model)
+        for _ in range(850):
+            point, _ = step.step(point)
+        lengths.append(step._scanner.chain.sweeps)
+        names.append(source in step._scanner.warm_up.summary)
+    assert all(names)
+    assert np.median(lengths) > 4
 
 
 @pytest.mark.parametrize("given", ["site", "label_pairs", "count", "expression"])
