@@ -71,9 +71,11 @@ class WarmUp:
             self.chain.follow(self.followed.followed.statistics, directions)
 
     def _refocus(self, focus: Focus) -> None:
-        sites = focus.end_window()
-        self.chain.wakings = focus.passes if self._has_dormant else 0
-        self.chain.replan(focus=sites, passes=focus.passes - self.chain.wakings)
+        self.chain.replan(focus=focus.end_window())
+        if self._has_dormant:  # Python then makes the passes, with draws between them
+            self.chain.wakings = focus.passes
+        else:
+            self.chain.replan(passes=focus.passes)
 
     def _ratios(self) -> int:
         return int(self.chain.arrays.tally[..., RATIOS].sum())
@@ -164,7 +166,7 @@ class WarmUp:
         return {
             "dhmc_directions": choice.variances.size,
             "dhmc_relaxation": choice.time,
-            "dhmc_passes": plan.passes + self.chain.wakings,
+            "dhmc_passes": self._focus.passes if self._focus else 0,
             "dhmc_rounds": plan.repeats,
             "dhmc_paired_moves": int(plan.pairs.sum()) + len(plan.rivals),
         }
