@@ -31,7 +31,8 @@ from pymc_discrete_hmc.native.intrinsics import (
     shifted,
 )
 
-VISIT_TIME = 2.0  # for directions of mobility 1; results are flat from 1 to 4
+# For directions of mobility 1. The cost of an effective sample changes little between 1 and 4.
+LOCAL_TIME, COLLECTIVE_TIME = 2.0, 3.0
 # A badly scaled direction would bounce across its edge without end. The cap is the same from
 # both ends of the edge, so it costs no exactness.
 LONGEST_VISIT = 8.0
@@ -73,11 +74,11 @@ def _settle(chain: Chain, events: Pointer, log_ratio: float, keep: bool) -> None
 
 @inlined
 def _follow(
-    chain: Chain, product: float, square: float, log_ratio: float, rng: Generator
+    chain: Chain, product: float, square: float, log_ratio: float, time: float, rng: Generator
 ) -> tuple[float, bool]:
-    time, patience = VISIT_TIME, chain.running[PATIENCE]
-    if square > (LONGEST_VISIT / VISIT_TIME) ** 2:
+    if square * time**2 > LONGEST_VISIT**2:
         time = LONGEST_VISIT / math.sqrt(square)
+    patience = chain.running[PATIENCE]
     push, moved, patience = follow_edge(product, square, log_ratio, time, patience, rng)
     chain.running[PATIENCE] = patience
     return push, moved
@@ -98,7 +99,7 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
     I, momentum = pointer_to(chain.buffer), pointer_to(chain.momentum.local)
     site, other, sign = move.site, move.other, select(move.step > 0, 1.0, -1.0)
     if move.other_step == 0:
-        push, moved = _follow(chain, sign * momentum[site], 1.0, log_ratio, rng)
+        push, moved = _follow(chain, sign * momentum[site], 1.0, log_ratio, LOCAL_TIME, rng)
         momentum[site] += sign * push
     else:
         if at(chain.sites.kind, variable) == PERMUTATION:
@@ -106,7 +107,7 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
             site, other = start + value_at(I, move.other), start + value_at(I, move.site)
         along = sign * math.sqrt(0.5)  # so that the direction has length 1
         component = along * (momentum[site] - momentum[other])
-        push, moved = _follow(chain, component, 1.0, log_ratio, rng)
+        push, moved = _follow(chain, component, 1.0, log_ratio, LOCAL_TIME, rng)
         momentum[site] += along * push
         momentum[other] -= along * push
     _settle(chain, events, log_ratio, moved)
@@ -192,6 +193,6 @@ def visit_collectively(
     else:
         product, squared_length = _project(chain, count)
         if 1e-300 < squared_length < math.inf:
-            push, moved = _follow(chain, product, squared_length, log_ratio, rng)
+            push, moved = _follow(chain, product, squared_length, log_ratio, COLLECTIVE_TIME, rng)
             _push(chain, count, push)
     _settle(chain, events, log_ratio, moved)

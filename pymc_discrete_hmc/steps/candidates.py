@@ -6,7 +6,9 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.dynamics import statistics as forms
+from pymc_discrete_hmc.dynamics.chain import Directions
 from pymc_discrete_hmc.dynamics.sites import LABELS, PERMUTATION
+from pymc_discrete_hmc.dynamics.statistics import Statistics
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.spaces.space import Member
@@ -34,16 +36,23 @@ class Candidates:
     ) -> None:
         self._members, self._expressions, self._compiled = members, expressions, compiled
         self._measures, self._learns = list(measures), learns
-        self._count = sum(size for _, size in compiled)
-        self.followed = assemble(expressions, self._count, measures)
+        self.compiled_count = sum(size for _, size in compiled)
+        self.followed = assemble(expressions, self.compiled_count, measures)
         self.order = np.argsort(self._priorities(), kind="stable")
         if learns:  # too many to mix: leave out the least promising
             is_mixed = np.repeat([True, *map(_is_mixed, measures)], self._sizes())
             is_mixed[self.order[is_mixed[self.order]][MOST_MIXED:]] = False
             self.followed = self.followed._replace(is_mixed=is_mixed)
 
+    def needed_for(self, directions: Directions) -> Statistics:
+        """The statistics, without the linear ones if the directions give them no weight."""
+        statistics, rows = self.followed.statistics, directions.row[self.compiled_count :]
+        if directions.basis[rows[rows >= 0]].any() or directions.scale.any():
+            return statistics
+        return statistics._replace(form=np.full_like(statistics.form, forms.NOTHING))
+
     def _sizes(self) -> list[int]:
-        return [self._count, *(measure.size for measure in self._measures)]
+        return [self.compiled_count, *(measure.size for measure in self._measures)]
 
     def _priorities(self) -> Ints:
         """The user's expressions, counts, the model's sums, then the other columns in turn."""
@@ -68,7 +77,7 @@ class Candidates:
 
     def values(self, target: Target) -> Floats:
         compiled = target.statistics()  # fewer, if the target has fallen back on the full logp
-        missing = np.zeros(self._count - compiled.size)
+        missing = np.zeros(self.compiled_count - compiled.size)
         return np.concatenate([compiled, missing, self.linear_values(target.state)])
 
     def linear_values(self, state: Ints) -> Floats:

@@ -21,7 +21,7 @@ from pymc_discrete_hmc.tuning.collapsing import CollapseTuner, Costs
 from pymc_discrete_hmc.tuning.moves import single_moves
 
 _WORTH_A_TRIAL = 0.7  # a collapsed sweep's cost over the rest of a draw's; below it, none is built
-_LONG_TRAJECTORY = 6  # sweeps; a trial starts with fewer
+_LONG_TRAJECTORY = 4.5  # sweeps; a trial starts with fewer
 
 
 class Rounds:

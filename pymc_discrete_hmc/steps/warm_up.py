@@ -57,6 +57,7 @@ class WarmUp:
         self.tuner = DirectionTuner(
             candidates.followed.is_mixed,
             candidates.order,
+            candidates.compiled_count,
             settings.sweeps,
             not settings.is_automatic,
         )
@@ -68,7 +69,7 @@ class WarmUp:
     def _adopt(self) -> None:
         directions, self.chain.sweeps = self.tuner.choice.directions, self.tuner.sweeps
         if directions is not self.chain.arrays.directions:
-            self.chain.follow(self.followed.followed.statistics, directions)
+            self.chain.follow(self.followed.needed_for(directions), directions)
 
     def _refocus(self, focus: Focus) -> None:
         self.chain.replan(focus=focus.end_window())

@@ -15,17 +15,19 @@ from pymc_discrete_hmc.tuning.relaxation import (
     Window,
     find_modes,
     whitening,
+    within_first,
 )
 
 MOST_SWEEPS = 300
-_TRIAL_SWEEPS = 4.0
+_TRIAL_SWEEPS = 3.0
+_CROSSING = 0.85  # sweeps that cross a direction, over the root of its relaxation time
 _SURE_DRAWS = 100  # before this, a trajectory is dropped only if it loses by far
 
 
 class Choice(NamedTuple):
     directions: Directions
     time: float = 0.0  # the longest relaxation time by the drift, in Gibbs sweeps
-    variances: Floats = np.zeros(0)  # of each direction; no less than its relaxation time
+    variances: Floats = np.zeros(0)  # of each direction; the largest is no less than `time`
     leader: int = 0  # the statistic with the largest share in the widest direction
 
     def project(self, values: Floats) -> Floats:
@@ -35,12 +37,19 @@ class Choice(NamedTuple):
 
 
 class DirectionTuner:
-    """`order` lists the statistics from the most promising on. With `sweeps` given there is always
-    a trajectory, and with `keeps_all` any trajectory follows every statistic."""
+    """`order` lists the statistics from the most promising on. The first `compiled` cost a move
+    nothing more, so they are preferred. With `sweeps` given there is always a trajectory, and with
+    `keeps_all` any trajectory follows every statistic."""
 
     def __init__(
-        self, is_mixed: np.ndarray, order: np.ndarray, sweeps: float | None, keeps_all: bool
+        self,
+        is_mixed: np.ndarray,
+        order: np.ndarray,
+        compiled: int,
+        sweeps: float | None,
+        keeps_all: bool,
     ) -> None:
+        self._compiled = int(is_mixed[:compiled].sum())
         self._is_mixed, self._given_sweeps, self._keeps_all = is_mixed, sweeps, keeps_all
         row = np.where(is_mixed, np.cumsum(is_mixed) - 1, -1)
         self._order = row[order[is_mixed[order]]]
@@ -110,7 +119,7 @@ class DirectionTuner:
     def _set_sweeps(self, sweeps: float) -> None:
         """Crossing a direction takes the root of its relaxation time, which lies between the two
         estimates."""
-        shortest, longest = 1.15 * np.sqrt([self.choice.time, self.choice.variances.max()])
+        shortest, longest = _CROSSING * np.sqrt([self.choice.time, self.choice.variances.max()])
         self.sweeps = float(min(np.clip(sweeps, shortest, longest), MOST_SWEEPS))
 
     def _modes(self) -> Modes:
@@ -126,10 +135,18 @@ class DirectionTuner:
         if not kept.any():
             self._drop()
             return
-        basis = np.ascontiguousarray(modes.basis[:, kept[:shared]])
-        directions = Directions(self._none.directions.row, basis, modes.scale * kept[shared:])
         variances = np.maximum(modes.variances, modes.times)
         leader = self._leader(modes, int(np.argmax(np.where(kept, variances, -1))))
+        # At full speed a narrow direction would swing to and fro, and use up the sites' jumps.
+        speeds = np.ones(kept.size)
+        speeds[:shared] = (
+            np.clip(variances[:shared] / max(variances[kept].max(), 1e-12), 1e-2, 1) ** 0.25
+        )
+        mobility = self.survey.joint_mobility / self._window.drifts.count
+        basis = within_first(self._compiled, modes.basis[:, kept[:shared]], mobility)
+        basis = np.ascontiguousarray(basis * speeds[:shared][kept[:shared]])
+        directions = Directions(self._none.directions.row, basis, modes.scale * kept[shared:])
+        variances = variances * speeds**2
         self.choice = Choice(directions, float(modes.times[kept].max()), variances[kept], leader)
         if self._given_sweeps is None:
             self.payoff = Payoff(variances[kept], basis.shape[1])

@@ -18,6 +18,7 @@ from pymc_discrete_hmc.native.buffer import Floats
 
 SLOW = 3.0  # sweeps; anything quicker is left to the local ones
 SURVEYS_PER_STATISTIC = 4
+_SPANNED = 0.995  # of a direction's mobility
 _SPREAD_CAP = 25  # a short window sees only part of the variance, but not much less than this
 
 
@@ -87,6 +88,13 @@ def find_modes(basis: Floats, own_mobility: Floats, window: Window) -> Modes:
     variances = window.values.of_each(basis, scale, centred=True)
     steps = window.steps.of_each(basis, scale)
     return Modes(basis, scale, times * (1 - noise), is_slow, variances, steps)
+
+
+def within_first(count: int, basis: Floats, mobility: Floats) -> Floats:
+    """The same directions in terms of the first `count` statistics, if those all but span them."""
+    first = whitening(mobility, np.arange(count), count)
+    shares = first.T @ mobility @ basis
+    return first @ shares if np.all(np.sum(shares**2, axis=0) > _SPANNED) else basis
 
 
 def whitening(mobility: Floats, order: np.ndarray, most: int) -> Floats:

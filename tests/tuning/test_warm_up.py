@@ -67,14 +67,14 @@ def test_a_hidden_direction_is_found(source, monkeypatch):
         lengths.append(step._scanner.chain.sweeps)
         names.append(source in step._scanner.warm_up.summary)
     assert all(names)
-    assert np.median(lengths) > 4
+    assert np.median(lengths) > 3
 
 
 @pytest.mark.parametrize("given", ["site", "label_pairs", "count", "expression"])
 def test_given_directions_get_a_length_too(given):
     model = slow_models.flat_count(200)
     step, _ = tuned(model, directions=model["z"][:190].sum() if given == "expression" else given)
-    assert (step._scanner.chain.sweeps > 4) == (given != "site")  # no single site is slow
+    assert (step._scanner.chain.sweeps > 3) == (given != "site")  # no single site is slow
 
 
 def test_item_positions_are_followed_where_far_swaps_fail():
