@@ -18,6 +18,11 @@ from pymc_discrete_hmc.steps.variables import default_start
 from tests import zoo
 
 TYPICAL = ("gaussian_mixture", "spike_slab_linear", "logistic_selection", "hmm_indexed", "lda")
+FIRST_USES = {
+    "ising_grid": "the scan",
+    "ssvs_switch": "a collapsed regression",
+    "dawid_skene": "other families, and independent sites",
+}
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -51,7 +56,7 @@ def mixture_costs(size: int) -> tuple[float, float, float]:
 
 if __name__ == "__main__":
     cache = os.environ["PYMC_DISCRETE_HMC_CACHE"] = tempfile.mkdtemp()
-    for name, kernels in (("ising_grid", "the scan"), ("ssvs_switch", "a collapsed regression")):
+    for name, kernels in FIRST_USES.items():
         seconds = in_new_process(build_seconds, name)
         print(f"The first build with the kernels of {kernels}: {seconds:.1f} s")
     print()
