@@ -106,7 +106,7 @@ class Problem:
     def load(self, point: Point, rng: Generator) -> None:
         """Make the target hold the point, or a possible one near it. Skips what has not changed."""
         state, held = self.space.state_of(point), self._others
-        others = self._others_at(point)
+        others = self.others_at(point)
         same_others = held is not None and all(map(_is_same, others, held))
         same_state = held is not None and _is_same(state, self.target.state)
         if not same_state and (complaint := self.space.complaint(state)):
@@ -128,7 +128,7 @@ class Problem:
         """The values that the target holds."""
         return self._others or []
 
-    def _others_at(self, point: Point) -> list[np.ndarray]:
+    def others_at(self, point: Point) -> list[np.ndarray]:
         """Copies of the density's inputs that no move changes."""
         return [np.array(read(v, point), v.type.dtype) for v in self.density.others]
 
@@ -139,7 +139,7 @@ class Problem:
 
     def condition_on(self, point: Point) -> None:
         """Keep the target's state, and take the rest from a point at which that is possible."""
-        self._others = self._others_at(point)
+        self._others = self.others_at(point)
         self.target.condition_on(self._others)
         self.logp = self.target.recompute()
 

@@ -17,7 +17,6 @@ from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
-from pymc_discrete_hmc.steps.data import value_of_data
 from pymc_discrete_hmc.steps.directions import Followed, Measure, assemble, follow
 from pymc_discrete_hmc.steps.explain import describe_ratios
 from pymc_discrete_hmc.steps.problem import Problem
@@ -193,7 +192,7 @@ class ProcessStep(DiscreteStep):
     def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
         problem, chain = self._problem, self._chain
         with self._clear_errors(problem.space, chain):
-            logp_change = chain.draw(problem.target, _others(problem, point))
+            logp_change = chain.draw(problem.target, problem.others_at(point))
         tally = chain.process.tally
         self._watch.note_faults(tally[:, FAULTS], problem.target.take_error)
         self._watch.note_draw(problem.target.state, tally[:, POSSIBLE], self.tune)
@@ -242,16 +241,9 @@ class ProcessStep(DiscreteStep):
             ) from None
 
 
-def _others(problem: Problem, point: Point) -> list[np.ndarray]:
-    return [
-        np.asarray(value_of_data(v) if v in problem.live_data else point[v.name], v.type.dtype)
-        for v in problem.density.others
-    ]
-
-
 def _nearby(problem: Problem, point: Point) -> list[np.ndarray]:
     """Values of the other variables. At the start itself, a coefficient of 0 may hide a site."""
-    return list(next(iter(perturbations(_others(problem, point), np.random.default_rng(0)))))
+    return list(next(iter(perturbations(problem.others_at(point), np.random.default_rng(0)))))
 
 
 def _could_load(problem: Problem, point: Point) -> bool:
