@@ -60,7 +60,6 @@ class Problem:
         )
         self.density.most_sums, self.density.may_weigh = most_sums, may_weigh
         self.term_names = terms.names
-        self.live_data = list(live_data)
         graphs = [
             *self.density.terms,
             *self.density.statistics,
@@ -68,7 +67,7 @@ class Problem:
             *model.potentials,
         ]
         graphs += [model.rvs_to_values[law] for law in model.observed_RVs]
-        self._data = DataWatch(graphs, self.live_data)
+        self._data = DataWatch(graphs, live_data)
         self.verified = VerifiedTarget(self.density, self.note)
         if self.verified.failure is None and (warning := slowness(self.target)):
             self.note(warning)
