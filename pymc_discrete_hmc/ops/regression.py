@@ -15,6 +15,8 @@ from scipy.linalg import lapack
 COLLINEAR = 1e-10
 # A column is constant if centring leaves less than this share of its squared length.
 CONSTANT = 1e-24
+# Products of columns are too inexact for a fit that leaves less than this share of a square.
+DELICATE = 1e-6
 
 
 def standardised(columns: np.ndarray) -> np.ndarray:
@@ -34,36 +36,52 @@ class RidgeFit:
 
     def __init__(self, columns: np.ndarray) -> None:
         self.columns, self.is_wide = columns, columns.shape[1] > columns.shape[0]
-        matrix = columns @ columns.T if self.is_wide else columns.T @ columns
+        tall = columns.T if self.is_wide else columns
+        matrix = tall.T @ tall
         matrix.flat[:: len(matrix) + 1] += 1.0
-        self.factor = matrix
+        self.factor, self._basis = matrix, None
         if matrix.size:
             self.factor, failure = lapack.dpotrf(matrix, lower=True)
-            if failure:  # rounding has swamped the prior, and QR squares nothing
-                tall = columns.T if self.is_wide else columns
-                self.factor = np.asarray(
-                    np.linalg.qr(np.vstack([tall, np.eye(len(matrix))]), mode="r")
-                ).T
+            if failure or (self.factor.diagonal() ** 2 < DELICATE * matrix.diagonal()).any():
+                self.factor, self._basis = _orthogonalised(tall)
 
-    def _solve(self, b: np.ndarray) -> np.ndarray:
-        return lapack.dpotrs(self.factor, b, lower=True)[0] if b.size else b
+    def _solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return lapack.dtrtrs(self.factor, b, lower=True, trans=transposed)[0] if b.size else b
 
     def mean(self, y: np.ndarray) -> np.ndarray:
         """The posterior mean of `b`."""
+        if self._basis is not None:
+            is_wide, basis = self.is_wide, self._basis
+            return basis @ self._solve(y) if is_wide else self._solve(y @ basis, transposed=True)
         if self.is_wide:
-            return self._solve(y) @ self.columns
-        return self._solve(y @ self.columns)
+            return self._solve(self._solve(y), transposed=True) @ self.columns
+        return self._solve(self._solve(y @ self.columns), transposed=True)
 
     def log_evidence(self, y: np.ndarray) -> float:
         """The log density of `y`, without its powers of 2π."""
-        b = self.mean(y)
-        residual = y - self.columns @ b
-        return -np.log(abs(self.factor.diagonal())).sum() - 0.5 * (residual @ residual + b @ b)
+        if self.is_wide:
+            white = self._solve(y)
+            squares = white @ white
+        else:
+            b = self.mean(y)
+            residual = y - self.columns @ b
+            squares = residual @ residual + b @ b
+        return -np.log(abs(self.factor.diagonal())).sum() - 0.5 * squares
 
     def draw(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """From the posterior of `b`: a prior draw, corrected by the error of its own fake data."""
-        prior = rng.standard_normal(self.columns.shape[1])
-        return prior + self.mean(y - self.columns @ prior - rng.standard_normal(y.size))
+        """From the posterior of `b`."""
+        standard = rng.standard_normal(self.columns.shape[1])
+        if self.is_wide:  # a prior draw, corrected by the error of its own fake data
+            return standard + self.mean(y - self.columns @ standard - rng.standard_normal(y.size))
+        return self.mean(y) + self._solve(standard, transposed=True)
+
+
+def _orthogonalised(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factor of `1 + tall' tall` without squaring anything, and `tall` in its coordinates."""
+    stacked = np.vstack([tall, np.eye(tall.shape[1])])
+    order = np.argsort(-abs(stacked).max(axis=1), kind="stable")  # or large rows would swamp others
+    basis, upper = np.linalg.qr(stacked[order])
+    return upper.T, basis[np.argsort(order)[: len(tall)]]
 
 
 class _SubsetOp(Op):

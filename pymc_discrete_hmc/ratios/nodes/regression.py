@@ -21,12 +21,12 @@ from pymc_discrete_hmc.ratios.runtime.regression import (
 class FitTables(NamedTuple):
     """None stands for a table that the fit will not read."""
 
-    columns: Table | None  # one after another
+    columns: Table  # one after another
     y: Table
     weights: Table
     gram: Table | None
     moments: Table | None
-    scalars: Table  # the precision, y'Wy, and the tolerance for collinear columns
+    scalars: Table  # the precision, y'Wy, and the shares that count as collinear and as delicate
 
 
 class _UpdateFunction(SpecialFunction):

@@ -6,7 +6,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.ops.regression import COLLINEAR, ResidualShare, RidgeEvidence, standardised
+from pymc_discrete_hmc.ops.regression import (
+    COLLINEAR,
+    DELICATE,
+    ResidualShare,
+    RidgeEvidence,
+    standardised,
+)
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
 from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor, cast, elementwise
@@ -50,13 +56,13 @@ def _tables(
     rows, width = X.shape
     has_weights = lowering.facts.size(precision) > 1
     has_gram = not has_weights and width <= max(rows, _SMALL_GRAM)
-    may_be_wide = width > rows and not is_flat
     common = np.float64(1) if has_weights else precision.reshape(())
+    tolerances = np.float64(COLLINEAR), np.float64(DELICATE)
     return FitTables(
-        columns=table(X.T) if may_be_wide or not has_gram else None,
+        columns=table(X.T),
         y=table(y),
         weights=table(precision if has_weights else np.ones(1)),
         gram=table(X.T @ X) if has_gram else None,
         moments=table(pt.dot(y, pt.constant(X, dtype="float64"))) if has_gram else None,
-        scalars=table(pt.stack([common, (precision * y * y).sum(), np.float64(COLLINEAR)])),
+        scalars=table(pt.stack([common, (precision * y * y).sum(), *tolerances])),
     )

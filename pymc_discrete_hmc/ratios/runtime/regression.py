@@ -6,6 +6,10 @@ sites of the last move, and so finds out whether that move was kept.
 
 With `k` included columns the factor is that of `X'WX + 1/variances`, of order `k`. Where `k`
 exceeds the number of rows it is that of `1/W + X variances X'` instead, which is called wide.
+
+Products of the columns lose digits where a column or `y` is nearly in the span of others, as with
+a large offset beside an intercept. Such a fit is delicate, and works from explicit residuals: a
+ratio then costs `nk` more.
 """
 
 import functools
@@ -24,9 +28,11 @@ FIT_SETTINGS = 8
 FIT_ADDRESSES = 16
 FIT_HEAD = 32
 # and at its very start what changes.
-_ORDER, _COUNT, _IS_WIDE, _UPDATES, _PENDING, _LOG_DET, _QUADRATIC = range(7)
+_ORDER, _COUNT, _IS_WIDE, _UPDATES, _PENDING, _LOG_DET, _QUADRATIC, _IS_DELICATE = range(8)
 
+_VECTORS = 9
 _SPARE = 5  # at the end of each vector: products are written in fours
+_MOST_PASSES = 5
 _SPOILT = 2**62  # as the number of updates: the factor is of no use
 
 
@@ -48,6 +54,7 @@ class _Fit(NamedTuple):
     precision: float  # multiplies the weights
     energy: float  # y'Wy
     collinear: float
+    delicate: float
     held: Pointer
     factor: Pointer  # lower triangular, row after row
     reciprocals: Pointer  # of its diagonal
@@ -55,16 +62,18 @@ class _Fit(NamedTuple):
     trial: Pointer  # the same for the column last priced
     first: Pointer  # scratch
     second: Pointer
+    residual: Pointer  # in a delicate fit: of `y`, at the `coefficients`
+    coefficients: Pointer
     members: Pointer  # the column for each row of the factor
     pending: Pointer  # the sites of the last move
     queue: Pointer
+    correction: Pointer  # scratch
 
 
 def fit_memory(rows: int, width: int, capacity: int) -> int:
     """The words of a fit, with its head."""
-    return (
-        FIT_HEAD + 3 * width + 6 * (max(rows, capacity) + _SPARE) + capacity * (capacity + 1) // 2
-    )
+    vectors = _VECTORS * (max(rows, capacity) + _SPARE)
+    return FIT_HEAD + 3 * width + vectors + capacity * (capacity + 1) // 2
 
 
 @inlined
@@ -78,11 +87,13 @@ def _open(I: Pointer, head: int) -> _Fit:
         I[settings + 3] != 0, I[settings + 4] != 0, I[settings + 5] != 0,
         shifted(F, I[at]), shifted(F, I[at + 1]), shifted(F, I[at + 2]),
         shifted(F, I[at + 3]), shifted(F, I[at + 4]), shifted(F, I[at + 5]),
-        F[scalars], F[scalars + 1], F[scalars + 2],
-        shifted(F, lists), shifted(F, vectors + 6 * length), shifted(F, vectors),
+        F[scalars], F[scalars + 1], F[scalars + 2], F[scalars + 3],
+        shifted(F, lists), shifted(F, vectors + _VECTORS * length), shifted(F, vectors),
         shifted(F, vectors + length), shifted(F, vectors + 2 * length),
         shifted(F, vectors + 3 * length), shifted(F, vectors + 4 * length),
-        shifted(I, vectors + 5 * length), shifted(I, lists + width), shifted(I, lists + 2 * width),
+        shifted(F, vectors + 5 * length), shifted(F, vectors + 6 * length),
+        shifted(I, vectors + 7 * length), shifted(I, lists + width), shifted(I, lists + 2 * width),
+        shifted(F, vectors + 8 * length),
     )  # fmt: skip
 
 
@@ -162,6 +173,86 @@ def _products(fit: _Fit, site: int) -> tuple[float, float]:
     return fit.trial[order], fit.trial[order + 1]
 
 
+@routine
+def _inner(I: Pointer, head: int, a: Pointer, b: Pointer) -> float:
+    """`a'Wb`."""
+    fit, total = _open(I, head), 0.0
+    if not fit.has_weights:
+        return fit.precision * _dot(a, b, fit.rows)
+    for i in range(fit.rows):
+        total = accumulate(total, fit.weights[i] * a[i] * b[i])
+    return fit.precision * total
+
+
+@inlined
+def _penalty(fit: _Fit, a: Pointer, b: Pointer) -> float:
+    """The prior's share in the product of two residuals, given their coefficients."""
+    total = 0.0
+    for i in range(0 if fit.is_flat else fit.words[_ORDER]):
+        total += a[i] * b[i] / fit.held[fit.members[i]]
+    return total
+
+
+@routine
+def _project(
+    I: Pointer, head: int, x: Pointer, solved: Pointer, residual: Pointer, coefficients: Pointer
+) -> float:
+    """Regress `x` on the members, and return the square that is left.
+
+    Each pass regresses the residual of the last, which mends its rounding errors.
+    """
+    fit, left = _open(I, head), math.inf
+    order, n, step = fit.words[_ORDER], fit.rows, fit.correction
+    for i in range(order):
+        solved[i] = coefficients[i] = 0.0
+    for j in range(n):
+        residual[j] = x[j]
+    for _ in range(_MOST_PASSES):
+        for i in range(order):
+            step[i] = _inner(I, head, shifted(fit.columns, fit.members[i] * n), residual)
+            step[i] -= 0.0 if fit.is_flat else coefficients[i] / fit.held[fit.members[i]]
+        for i in range(order):
+            step[i] = (step[i] - _dot(_row(fit, i), step, i)) * fit.reciprocals[i]
+            solved[i] += step[i]
+        gain = _dot(step, step, order)
+        for i in range(order - 1, -1, -1):
+            change, row = step[i] * fit.reciprocals[i], _row(fit, i)
+            column = shifted(fit.columns, fit.members[i] * n)
+            coefficients[i] += change
+            for j in range(i):
+                step[j] -= change * row[j]
+            for j in range(n):
+                residual[j] -= change * column[j]
+        left = _inner(I, head, residual, residual) + _penalty(fit, coefficients, coefficients)
+        if gain <= fit.delicate * left:
+            break
+    return left
+
+
+@inlined
+def _refit(I: Pointer, head: int, fit: _Fit) -> None:
+    fit.words[_IS_DELICATE] = True
+    fit.numbers[_QUADRATIC] = _project(I, head, fit.y, fit.solved, fit.residual, fit.coefficients)
+
+
+@routine
+def _leftovers(I: Pointer, head: int, site: int) -> tuple[float, float]:
+    """What the members leave of a column's products with itself and with `y`."""
+    fit = _open(I, head)
+    if not fit.words[_IS_DELICATE]:
+        _project(I, head, fit.y, fit.trial, fit.residual, fit.coefficients)
+    column = shifted(fit.columns, site * fit.rows)
+    square = _project(I, head, column, fit.trial, fit.first, fit.second)
+    moment = _inner(I, head, fit.first, fit.residual)
+    return square, moment + _penalty(fit, fit.second, fit.coefficients)
+
+
+@inlined
+def _is_cancelled(fit: _Fit, quadratic: float, before: float) -> bool:
+    """Least squares needs all the digits of what is left. A log density needs none below 1."""
+    return quadratic + (0.0 if fit.is_flat else 1.0) < fit.delicate * before
+
+
 @inlined
 def _place(fit: _Fit, site: int) -> int:
     place = 0
@@ -199,11 +290,16 @@ def _price(I: Pointer, head: int, site: int, new: float) -> tuple[float, float]:
     if old != 0.0:
         growth = (length + new * (1.0 - length / old)) / old
         return growth, overlap * overlap * (1.0 - new / old) / (old * growth)
-    pivot = max(square - length, 0.0) + (0.0 if fit.is_flat else 1.0 / new)
+    penalty = 0.0 if fit.is_flat else 1.0 / new
+    pivot, moment = square - length + penalty, moment - overlap
+    is_delicate = pivot < fit.delicate * square
+    if is_delicate or fit.words[_IS_DELICATE]:
+        pivot, moment = _leftovers(I, head, site)
+        pivot += penalty
     if fit.is_flat and not pivot > fit.collinear:
         return 0.0, 0.0
-    trial[order], fit.solved[order] = pivot, moment - overlap  # for `_append`
-    return pivot * new, -((moment - overlap) ** 2) / pivot
+    trial[order], trial[order + 1], fit.solved[order] = pivot, is_delicate, moment  # for `_append`
+    return pivot * new, -(moment**2) / pivot
 
 
 @inlined
@@ -217,6 +313,7 @@ def _append(fit: _Fit, site: int) -> None:
     fit.reciprocals[order] = 1.0 / row[order]
     fit.solved[order] *= fit.reciprocals[order]
     fit.members[order], fit.words[_ORDER] = site, order + 1
+    fit.words[_IS_DELICATE] |= fit.trial[order + 1] != 0.0
 
 
 @inlined
@@ -281,11 +378,16 @@ def _apply(I: Pointer, head: int, site: int, new: float) -> bool:
     fit.words[_UPDATES] += 1
     fit.numbers[_LOG_DET] += 0.0 if fit.is_flat else math.log(growth)
     fit.numbers[_QUADRATIC] += rise
+    if is_wide:
+        fit.numbers[_QUADRATIC] = _dot(fit.solved, fit.solved, fit.rows)
+    elif fit.words[_IS_DELICATE] or _is_cancelled(fit, fit.numbers[_QUADRATIC], fit.energy):
+        _refit(I, head, fit)
     return True
 
 
 @routine
-def _build_wide(I: Pointer, head: int) -> None:
+def _build_wide(I: Pointer, head: int) -> bool:
+    """From the products of the rows. False if too many digits are lost in that."""
     fit = _open(I, head)
     n = fit.words[_ORDER] = fit.rows
     for i in range(n * (n + 1) // 2):
@@ -301,11 +403,30 @@ def _build_wide(I: Pointer, head: int) -> None:
         for j in range(i):
             row[j] = (row[j] - _dot(row, _row(fit, j), j)) * fit.reciprocals[j]
         pivot = noise + max(row[i] - _dot(row, row, i), 0.0)
+        if pivot < fit.delicate * row[i]:
+            return False
         row[i] = math.sqrt(pivot)
         fit.reciprocals[i] = 1.0 / row[i]
         fit.solved[i] = (fit.y[i] - _dot(row, fit.solved, i)) * fit.reciprocals[i]
         fit.numbers[_LOG_DET] += math.log(pivot / noise)
     fit.numbers[_QUADRATIC] = _dot(fit.solved, fit.solved, n)
+    return True
+
+
+@routine
+def _start_wide(I: Pointer, head: int) -> None:
+    """The wide factor of the noise alone."""
+    fit = _open(I, head)
+    fit.words[_ORDER] = fit.rows
+    for site in range(fit.width):
+        fit.held[site] = 0.0
+    for i in range(fit.rows):
+        row = _row(fit, i)
+        for j in range(i):
+            row[j] = 0.0
+        fit.reciprocals[i] = math.sqrt(fit.precision * fit.weights[i if fit.has_weights else 0])
+        row[i], fit.solved[i] = 1.0 / fit.reciprocals[i], fit.y[i] * fit.reciprocals[i]
+    fit.numbers[_LOG_DET] = 0.0
 
 
 @inlined
@@ -324,13 +445,13 @@ def _build(I: Pointer, head: int) -> float:
         fit.held[site] = 0.0
         count += fit.variances[site] != 0.0
         is_valid &= 0.0 <= fit.variances[site] < math.inf
-    fit.words[_ORDER] = 0
+    fit.words[_ORDER] = fit.words[_IS_DELICATE] = 0
     fit.words[_IS_WIDE] = count > fit.rows and not fit.is_flat
     fit.numbers[_LOG_DET], fit.numbers[_QUADRATIC] = 0.0, fit.energy
     is_valid &= count <= fit.capacity or not fit.is_flat
-    if is_valid and fit.words[_IS_WIDE]:
-        _build_wide(I, head)
-    else:
+    if not (is_valid and fit.words[_IS_WIDE] != 0 and _build_wide(I, head)):
+        if fit.words[_IS_WIDE]:
+            _start_wide(I, head)
         for site in range(fit.width):
             if is_valid and fit.variances[site] != 0.0:
                 is_valid = _apply(I, head, site, fit.variances[site])
@@ -380,10 +501,14 @@ def _update(I: Pointer, head: int, changed: Pointer, count: int) -> float:
         site = fit.queue[k]
         new = fit.variances[site]
         is_usable = 0.0 <= new < math.inf
+        # The price of so steep a rise would cancel. It is a removal and an addition instead.
+        is_steep = 0.0 < fit.held[site] < fit.delicate * new
         # A site of the last move must be caught up with now, since it is no longer pending.
-        if is_usable and k == length - 1 and _is_among(site, changed, count):
+        if is_usable and k == length - 1 and _is_among(site, changed, count) and not is_steep:
             growth, rise = _price(I, head, site, new)
             is_usable = fit.words[_IS_WIDE] == 0 or growth > 1e-6
+            before = fit.numbers[_QUADRATIC]
+            is_usable &= not _is_cancelled(fit, before + rise, before)
         elif is_usable:
             if fit.held[site] != 0.0 and new != 0.0 and fit.words[_IS_WIDE] == 0:
                 is_usable = _apply(I, head, site, 0.0)
