@@ -10,6 +10,7 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.coordinates import Coordinates
+from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.collapse.view import Law, View
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
@@ -99,23 +100,20 @@ def as_parent(view: View, law: Law, coordinates: Coordinates) -> Parent:
 
 
 def _is_default(view: View, law: Law, coordinates: Coordinates, shape: tuple[int, ...]) -> bool:
-    """Whether the transform is that of the coordinates, over their whole range."""
-    if getattr(law.transform, "name", None) not in coordinates.transforms:
+    """Whether the transform is PyMC's own for these coordinates, over their whole range."""
+    kind = type(law.transform)
+    if not kind.__module__.startswith("pymc.") or view.point[law.value.name].shape != shape:
         return False
-    if view.point[law.value.name].shape != shape:
+    if getattr(kind, "name", None) not in coordinates.transforms:
         return False
-    try:
-        program = Program(
-            [law.value], plain_tensors(view.in_values([law.outcome])), view.value_facts
-        )
-    except AttributeError:  # its bounds are other variables
+    if kind.name != "interval":
+        return True
+    natural = view.in_values([law.outcome])
+    if mentioned(natural, view.inputs) != [law.value]:  # its bounds may change
         return False
-    rng, dtype = np.random.default_rng(0), law.value.type.dtype
-    probes = [np.asarray(rng.normal(centre, 1.0, shape), dtype) for centre in (-12, 0, 12)]
-    return all(
-        np.allclose(program(u)[0], coordinates.natural(u.astype(float)), rtol=1e-3, atol=1e-30)
-        for u in probes
-    )
+    program = Program([law.value], plain_tensors(natural), view.value_facts)
+    lower, upper = (program(np.full(shape, u, law.value.dtype))[0] for u in (-1e3, 1e3))
+    return bool(np.all(lower == 0) and np.all(upper == 1))
 
 
 def children_of(view: View, parent: Law, kinds: type | tuple[type, ...], hint: str) -> list[Law]:
@@ -126,7 +124,10 @@ def children_of(view: View, parent: Law, kinds: type | tuple[type, ...], hint: s
         if law.is_potential:
             raise NoMatch(f"{law.label} uses it. State that term as a prior or a likelihood")
         if not isinstance(law.op, kinds):
-            raise NoMatch(f"{law.label} uses it, and it can only be {hint}")
+            raise NoMatch(
+                f"{law.label} uses it in a way that is valid but not conjugate. The conjugate use "
+                f"is as {hint}"
+            )
         if law.transform is not None:
             raise NoMatch(f"{law.label} uses it, and is itself a transformed variable")
     return users

@@ -149,7 +149,7 @@ def columns_of(view: View, part: Summand, parent: Variable, rows: int) -> Column
 
 def _by_group(column: Variable, facts: Facts) -> tuple[np.ndarray, Variable]:
     """`effects[group]` as a matrix of indicators times a row of effects."""
-    while column.owner and isinstance(column.owner.op, DimShuffle | Reshape | SpecifyShape):
+    while column.owner and _keeps_order(column.owner.op):
         column = column.owner.inputs[0]
     node = column.owner
     is_read = node is not None and isinstance(node.op, READS)
@@ -161,3 +161,9 @@ def _by_group(column: Variable, facts: Facts) -> tuple[np.ndarray, Variable]:
     numbers = constant(np.arange(count).reshape(facts.shape(effects)))
     groups = np.ravel(facts[node.op(numbers, *node.inputs[1:])])
     return 1.0 * (groups[:, None] == np.arange(count)), effects.reshape((1, count))
+
+
+def _keeps_order(op: object) -> bool:
+    if isinstance(op, DimShuffle):
+        return list(op.shuffle) == sorted(op.shuffle)
+    return isinstance(op, Reshape | SpecifyShape)

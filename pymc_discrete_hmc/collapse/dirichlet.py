@@ -39,6 +39,7 @@ from pymc_discrete_hmc.collapse.statistics import (
     log_rising,
     most_of,
     must_be_positive,
+    must_hold,
     must_lie_within,
 )
 from pymc_discrete_hmc.collapse.view import Law, View
@@ -132,7 +133,7 @@ class _Counts:
         if is_vector:
             self._count_vectors(outcome, shape, pick)
             ways = pt.gammaln(doubles(trials) + 1) - pt.gammaln(doubles(outcome) + 1).sum(-1)
-            self._choices(by_row, ways, pt.eq(outcome.sum(-1), trials))
+            self._choices(by_row, ways, pt.eq(outcome.sum(-1), trials) & (outcome >= 0).all(-1))
         elif has_trials:
             self._count(constant(0), trials - outcome, shape, pick)
             self._count(constant(1), outcome, shape, pick)
@@ -160,10 +161,9 @@ class _Counts:
         self._count(labels, outcome, (*shape, self.labels), Pick(cell, mask))
 
     def _choices(self, tally: Tally, ways: Variable, is_possible: Variable) -> None:
-        ways = pt.switch(is_possible, ways, -np.inf)
         if tally.mask is not None:  # no product, since an impossible element may be masked
-            ways = pt.switch(tally.mask, ways, 0.0)
-        self._terms.append(Tally(self.facts, tally.shape, None, 1).total(ways))
+            ways, is_possible = pt.switch(tally.mask, ways, 0.0), is_possible | ~tally.mask
+        self._terms += [Tally(self.facts, tally.shape, None, 1).total(ways), must_hold(is_possible)]
 
     def finish(self) -> tuple[list[Variable], Variable]:
         """The marginal's terms, and the posterior concentrations."""

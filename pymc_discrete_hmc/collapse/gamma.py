@@ -33,6 +33,7 @@ from pymc_discrete_hmc.collapse.statistics import (
     log_rising,
     most_of,
     must_be_positive,
+    must_hold,
     must_lie_within,
 )
 from pymc_discrete_hmc.collapse.view import Law, View
@@ -147,10 +148,12 @@ def _poisson(prior: GammaPrior, child: Law) -> _Evidence:
     pick, facts, y = prior.power_in(child, 1.0), prior.view.facts, child.outcome.astype("int64")
     tally = _tally(prior, child, pick)
     terms = [-tally.total(pt.gammaln(doubles(y) + 1))]
+    terms += must_lie_within(prior.view, child.outcome, 0, math.inf)
     if pick.scale is not None:
-        logs = pt.switch(pick.scale < 0, -np.inf, pt.switch(y > 0, y * pt.log(pick.scale), 0.0))
-        logs = logs if pick.mask is None else pt.switch(pick.mask, logs, 0.0)
-        terms.append(Tally(facts, tally.shape, None, 1).total(logs))
+        logs, is_valid = pt.switch(y > 0, y * pt.log(pick.scale), 0.0), pick.scale >= 0
+        if pick.mask is not None:
+            logs, is_valid = pt.switch(pick.mask, logs, 0.0), is_valid | ~pick.mask
+        terms += [Tally(facts, tally.shape, None, 1).total(logs), must_hold(is_valid)]
     absorbed, most = Child(child, pick.mask, child.parameters[0]), most_of(y, tally.shape, facts)
     return _Evidence(absorbed, terms, tally(y), most, 1.0, tally(pick.scale))
 

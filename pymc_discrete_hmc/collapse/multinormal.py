@@ -1,13 +1,21 @@
-"""Vector means picked by a label, for MvNormal observations, given their covariance."""
+"""Vector means picked by a label, for MvNormal observations, given their covariance.
+
+A covariance may be nearly singular, as when a component has shrunk onto tied values. So nothing
+here is a difference of quadratic forms in its inverse.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Variable
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_discrete_hmc.collapse.block import (
     Block,
@@ -19,16 +27,27 @@ from pymc_discrete_hmc.collapse.block import (
 )
 from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.draws import mirrored
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, mentioned, rebuild, spread
-from pymc_discrete_hmc.collapse.picks import Pick, pick_of
+from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, mentioned, spread
+from pymc_discrete_hmc.collapse.indices import are_always_equal
+from pymc_discrete_hmc.collapse.moments import plain_moments, running_moments
+from pymc_discrete_hmc.collapse.picks import Pick, is_whole_slice, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, must_be_positive
 from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.compat import READS, indices_of
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.prepare import stabilised
 
 
 class MvNormalConditional(Conditional):
-    def __init__(self, centre: np.ndarray, precision: np.ndarray, moment: np.ndarray) -> None:
-        self.upper = np.linalg.cholesky(precision).swapaxes(1, 2)
-        self.mean = centre + np.linalg.solve(precision, moment[..., None])[..., 0]
+    """The least-squares solution of `roots[j] @ x = roots[j] @ means[j]` over the sources `j`: the
+    prior, and each likelihood. The arguments alternate between roots and means."""
+
+    def __init__(self, *sources: np.ndarray) -> None:
+        pairs = zip(sources[::2], sources[1::2], strict=True)
+        stacked = [np.concatenate([root, root @ mean[..., None]], axis=2) for root, mean in pairs]
+        reduced = np.linalg.qr(np.concatenate(stacked, axis=1), mode="r")[:, :-1]
+        self.upper = reduced[..., :-1]
+        self.mean = np.linalg.solve(self.upper, reduced[..., -1:])[..., 0]
 
     def draw(self, rng: Generator) -> list[np.ndarray]:
         noise = np.linalg.solve(self.upper, rng.standard_normal((*self.mean.shape, 1)))
@@ -40,8 +59,25 @@ class MvNormalConditional(Conditional):
 
     def log_density(self, u: np.ndarray) -> float:
         standard = self.upper @ (u.reshape(self.mean.shape) - self.mean)[..., None]
-        log_root = np.log(self.upper.diagonal(axis1=1, axis2=2)).sum()
+        log_root = np.log(abs(self.upper.diagonal(axis1=1, axis2=2))).sum()
         return log_root - 0.5 * np.sum(standard**2) - HALF_LOG_TWO_PI * u.size
+
+
+class _Belief(NamedTuple):
+    """The law of each row of the parent, given the likelihoods so far."""
+
+    mean: Variable
+    covariance: Variable
+
+
+class _Sample(NamedTuple):
+    """What one likelihood has seen of each row of the parent."""
+
+    count: Variable
+    mean: Variable
+    root: Variable  # the Cholesky factor of one observation's covariance
+    terms: list[Variable]  # of the observations about their own mean
+    arguments: list[Variable]  # for the conditional
 
 
 def match_multinormal(view: View, law: Law) -> Block | None:
@@ -52,89 +88,147 @@ def match_multinormal(view: View, law: Law) -> Block | None:
     children = children_of(view, law, MvNormalRV, "the mean of MvNormal laws")
     picks = [pick_of(view, law, child, 0, rows=True) for child in children]
     rows, width = math.prod(parent.shape[:-1]), parent.shape[-1]
-    if facts.shape(children[0].parameters[0])[-1:] != (width,):
+    if any(facts.shape(x)[-1:] != (width,) for c in children for x in (c.parameters[0], c.outcome)):
         raise NoMatch("its last axis is not that of the observations")
-    centre = constant(view.example(doubles(children[0].outcome)).reshape(-1, width).mean(axis=0))
-    prior_mean = flat(law.parameters[0], parent.shape, facts).reshape((rows, width)) - centre
-    precision, terms = _prior_precision(view, law, parent.shape)
-    moment = (precision * prior_mean[:, None, :]).sum(axis=-1)
-    terms.append(np.float64(-0.5) * moment * prior_mean)
+    mean = flat(law.parameters[0], parent.shape, facts).reshape((rows, width))
+    root, inverse, terms = _prior_root(view, law, parent.shape)
+    belief, arguments = _Belief(mean, _square(root)), [inverse, mean]
     for child, pick in zip(children, picks, strict=True):
-        more_precision, more_moment, term = _evidence(view, child, pick, centre, rows)
-        precision, moment = precision + more_precision, moment + more_moment
-        terms.append(term)
-    factor = pt.linalg.cholesky(precision)
-    solved = pt.linalg.solve_triangular(factor, moment, lower=True, b_ndim=1)
-    terms += [np.float64(0.5) * pt.sqr(solved), -pt.log(pt.diagonal(factor, axis1=1, axis2=2))]
+        sample = _sample(view, child, pick, rows)
+        belief, evidence = _updated(belief, sample)
+        terms += [*sample.terms, evidence]
+        arguments += sample.arguments
     absorbed = [Child(x, p.mask, x.parameters[0]) for x, p in zip(children, picks, strict=True)]
-    arguments = [centre, precision, moment]
     return Block("MvNormal mean", [law], [parent], absorbed, terms, MvNormalConditional, arguments)
 
 
-def _inverse(covariance: Variable) -> tuple[Variable, Variable]:
-    """The precision, and half the log of its determinant."""
-    factor = pt.linalg.cholesky(doubles(covariance))
-    log_root = -pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
-    return pt.linalg.inv(doubles(covariance)), log_root
-
-
-def _evidence(
-    view: View, child: Law, pick: Pick, centre: Variable, rows: int
-) -> tuple[Variable, Variable, Variable]:
-    """What the observations add to each precision and moment, and their density at `centre`."""
-    facts, shape, width = view.facts, view.batch_shape(child), view.facts.size(centre)
+def _sample(view: View, child: Law, pick: Pick, rows: int) -> _Sample:
+    facts, y = view.facts, doubles(child.outcome)
+    shape, width = view.batch_shape(child), facts.shape(y)[-1]
+    root, labels = _root_by_row(view, child, pick, rows)
+    inverse = _inverse(root, facts)
+    if labels is None:
+        white = pt.dot(y, inverse[0].T)
+    else:
+        table = pt.matmul(spread(y, (*shape, width), facts), inverse.mT)
+        white = table[labels, constant(np.arange(shape[0]))]
     cell, mask = (None if x is None else pt.shape_padright(x) for x in pick[:2])
     cell = constant(np.arange(width)) + (0 if cell is None else cell * np.int64(width))
-    by_row = Tally(facts, shape, pick.cell, rows, pick.mask)
     by_element = Tally(facts, (*shape, width), cell, rows * width, mask)
-    residual, covariance = doubles(child.outcome) - centre, child.parameters[1]
-    if not facts.is_dependent(covariance) and facts.size(covariance) == width**2:
-        precision, log_root = _inverse(covariance.reshape((width, width)))
-        weighted = pt.dot(residual, precision)
-        moment = by_element(weighted).reshape((rows, width))
-        densities = log_root - (residual * weighted).sum(axis=-1) / 2
-    else:
-        labels, covariances = _by_label(view, child, rows)
-        precision, log_root = _inverse(covariances)
-        moment = (precision * by_element(residual).reshape((rows, 1, width))).sum(axis=-1)
-        table = log_root[:, None] - (pt.matmul(residual, precision) * residual).sum(axis=-1) / 2
-        densities = table[labels, constant(np.arange(shape[0]))]
-    term = by_row.total(densities - np.float64(width * HALF_LOG_TWO_PI))
-    return by_row()[:, None, None] * precision, moment, term
+    one = constant(1.0)
+    moments = running_moments(by_element, one, white, floor=one)
+    count = doubles(Tally(facts, shape, pick.cell, rows, pick.mask)())
+    mean = (root * moments.mean.reshape((rows, 1, width))).sum(axis=-1)
+    each = _log_determinant(root) + np.float64(width * HALF_LOG_TWO_PI)
+    terms = [np.float64(-0.5) * moments.squares, -count * each]
+    plain_mean = plain_moments(by_element, one, y).mean.reshape((rows, width))
+    return _Sample(count, mean, root, terms, [pt.sqrt(count)[:, None, None] * inverse, plain_mean])
 
 
-def _by_label(view: View, child: Law, rows: int) -> tuple[Variable, Variable]:
-    """The labels, and the covariance of each. The checks see whether they also pick the mean."""
+def _updated(belief: _Belief, sample: _Sample) -> tuple[_Belief, Variable]:
+    """One step of a Kalman filter, and the log density of the sample's mean."""
+    is_seen, noise = sample.count > 0, _square(sample.root)
+    scaled = pt.switch(is_seen, sample.count, 1.0)[:, None, None] * belief.covariance
+    factor = pt.linalg.cholesky(scaled + noise)
+
+    def whitened(x: Variable) -> Variable:
+        return pt.linalg.solve_triangular(factor, x, lower=True, b_ndim=x.ndim - 1)
+
+    distance = sample.count * pt.sqr(whitened(sample.mean - belief.mean)).sum(axis=-1)
+    evidence = _log_determinant(sample.root) - _log_determinant(factor) - distance / 2
+    noise = whitened(pt.broadcast_to(noise, scaled.shape))
+    pairs = (noise, belief.mean), (whitened(scaled), sample.mean)
+    mean = pt.add(*((matrix * whitened(x)[:, :, None]).sum(axis=1) for matrix, x in pairs))
+    covariance = pt.matmul(whitened(belief.covariance).mT, noise)
+    later = _Belief(
+        pt.switch(is_seen[:, None], mean, belief.mean),
+        pt.switch(is_seen[:, None, None], covariance, belief.covariance),
+    )
+    return later, pt.switch(is_seen, evidence, 0.0)
+
+
+def _root(covariance: Variable) -> Variable:
+    """Given `chol=`, PyTensor takes that very factor, which the covariance may have rounded off."""
+    return doubles(stabilised([pt.linalg.cholesky(covariance)])[0])
+
+
+def _square(root: Variable) -> Variable:
+    return pt.matmul(root, root.mT)
+
+
+def _inverse(root: Variable, facts: Facts) -> Variable:
+    identity = constant(np.eye(facts.shape(root)[-1]))
+    return pt.linalg.solve_triangular(root, identity, lower=True, b_ndim=2)
+
+
+def _log_determinant(root: Variable) -> Variable:
+    return pt.log(pt.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def _root_by_row(view: View, child: Law, pick: Pick, rows: int) -> tuple[Variable, Variable | None]:
+    """One factor for all rows of the parent, or one for each and the labels that pick it."""
     facts, covariance = view.facts, child.parameters[1]
+    width = facts.shape(covariance)[-1]
+    if not facts.is_dependent(covariance) and facts.size(covariance) == width**2:
+        return _root(covariance).reshape((1, width, width)), None
     sampled = mentioned([covariance], view.bounds)
     if len(sampled) == 1 and facts.shape(sampled[0]) == view.batch_shape(child):
         (labels,) = sampled
-        if labels.ndim == 1 and view.bounds[labels] == (0, rows - 1):
-            (table,) = rebuild([covariance], {labels: constant(np.arange(rows))}, _resized)
-            if table.ndim == 3 and facts.shape(table)[0] == rows:
-                return labels, table
+        is_label = labels.ndim == 1 and view.bounds[labels] == (0, rows - 1)
+        if is_label and pick.cell is not None and are_always_equal(pick.cell, labels, view):
+            table = _by_label(covariance, labels, rows, facts)
+            if table is not None and table.ndim == 3:
+                return _root(table), labels
     raise NoMatch(
         f"the covariance of {child.label} is neither shared nor picked by the label of the mean"
     )
 
 
-def _resized(node: Apply, inputs: list[Variable]) -> Variable | None:
-    """A copy of the node would insist on the old lengths."""
-    is_changed = any(a is not b for a, b in zip(inputs, node.inputs, strict=True))
-    return node.op(*inputs) if is_changed and len(node.outputs) == 1 else None
+def _by_label(x: Variable, labels: Variable, rows: int, facts: Facts) -> Variable | None:
+    """The table for which `x` is `table[labels]`, if each operation keeps the first axis apart."""
+    if x is labels:
+        return constant(np.arange(rows, dtype=labels.dtype))
+    if not facts.is_dependent(x):
+        return x if facts.shape(x)[:1] == (1,) else None
+    node, op, first = x.owner, x.owner.op, x.owner.inputs[0]
+    if isinstance(op, READS):
+        index, *others = indices_of(node)
+        if facts.is_dependent(first) or not isinstance(index, Variable) or index.dtype == "bool":
+            return None
+        places = _by_label(index, labels, rows, facts)
+        is_plain = places is not None and all(k is None or is_whole_slice(k) for k in others)
+        return _tagged(first[(places, *others)], x) if is_plain else None
+    if isinstance(op, SpecifyShape):
+        return _by_label(first, labels, rows, facts)
+    is_batched = isinstance(op, Blockwise) and op.batch_ndim(node) > 0
+    keeps_axis = isinstance(op, DimShuffle) and op.new_order[0] == 0
+    if not (is_batched or keeps_axis or isinstance(op, Elemwise)):
+        return None
+    inputs = [_by_label(v, labels, rows, facts) for v in node.inputs]
+    if any(v is None for v in inputs):
+        return None
+    return _tagged(op.make_node(*inputs).outputs[x.index], x)
 
 
-def _prior_precision(
+def _tagged(copy: Variable, original: Variable) -> Variable:
+    """PyMC marks a `chol=` in this way."""
+    copy.tag.lower_triangular = getattr(original.tag, "lower_triangular", False)
+    return copy
+
+
+def _prior_root(
     view: View, law: Law, shape: tuple[int, ...]
-) -> tuple[Variable, list[Variable]]:
-    """A matrix for each row, and the terms for their determinants."""
+) -> tuple[Variable, Variable, list[Variable]]:
+    """For each row a factor of the covariance and its inverse, and then the prior's conditions."""
     facts, spreads, width = view.facts, law.parameters[1], shape[-1]
     if isinstance(law.op, NormalRV):
-        sigma = flat(spreads, shape, facts).reshape((-1, width))
-        precision = constant(np.eye(width)) / pt.sqr(sigma)[:, None, :]
-        return precision, [-pt.log(sigma), *must_be_positive(view, spreads)]
+        sigma, identity = flat(spreads, shape, facts).reshape((-1, 1, width)), np.eye(width)
+        return sigma * identity, identity / sigma, must_be_positive(view, spreads)
     if facts.is_dependent(spreads):
         raise NoMatch("its prior covariance depends on the discrete variables")
-    precision, log_root = _inverse(spreads)
-    precision = spread(precision, (*shape, width), facts).reshape((-1, width, width))
-    return precision, [spread(log_root, shape[:-1], facts)]
+    root = _root(spreads)
+
+    def by_row(x: Variable) -> Variable:
+        return spread(x, (*shape, width), facts).reshape((-1, width, width))
+
+    return by_row(root), by_row(_inverse(root, facts)), []

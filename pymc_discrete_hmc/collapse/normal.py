@@ -1,7 +1,8 @@
 """Normal means picked by a label: given their scales, or together with conjugate variances."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,9 @@ from pymc_discrete_hmc.collapse.block import (
 from pymc_discrete_hmc.collapse.coordinates import LOG, REAL
 from pymc_discrete_hmc.collapse.draws import relaxed_normals
 from pymc_discrete_hmc.collapse.gamma import GAMMA_LAWS, GammaConditional, GammaPrior
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, mentioned, spread
+from pymc_discrete_hmc.collapse.graphs import constant, doubles, equals, flat, mentioned, spread
+from pymc_discrete_hmc.collapse.indices import are_always_equal
+from pymc_discrete_hmc.collapse.moments import Moments, plain_moments, pooled, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Law, View
@@ -72,13 +75,13 @@ class NormalGammaConditional(Conditional):
 
 
 class _Means(NamedTuple):
-    """The marginal is `exp(terms - (Σ precision * residual² + Σ shortfall) / 2)`."""
+    """The marginal is `exp(terms - Σ running.squares / 2)`. Both moments include the prior."""
 
     children: list[Child]
+    picks: list[Pick]
     terms: list[Variable]
-    residuals: list[tuple[Tally, Variable, Variable]]  # with the precision and the squares
-    shortfall: Variable  # for each cell
-    arguments: list[Variable]
+    running: Moments  # for the marginal
+    plain: Moments  # for the conditional
 
 
 def match_normal(view: View, law: Law) -> Block | None:
@@ -87,20 +90,18 @@ def match_normal(view: View, law: Law) -> Block | None:
 
 def normal_block(view: View, law: Law) -> Block:
     parent, children = as_parent(view, law, REAL), _children(view, law)
-    means = _integrate(view, law, children, [x.parameters[1] for x in (law, *children)])
-    half = np.float64(-0.5)
-    terms = [*means.terms, half * means.shortfall]
-    terms += [half * tally.total(*factors) for tally, *factors in means.residuals]
+    sigmas = [x.parameters[1] for x in (law, *children)]
+    means = _integrate(view, law, children, sigmas, floor=constant(1.0))
+    terms = [*means.terms, np.float64(-0.5) * means.running.squares]
+    arguments = [means.plain.mean, means.plain.weight]
     return Block(
-        "Normal mean", [law], [parent], means.children, terms, NormalConditional, means.arguments
+        "Normal mean", [law], [parent], means.children, terms, NormalConditional, arguments
     )
 
 
 def match_normal_gamma(view: View, law: Law) -> Block | None:
-    """The prior's variance and those of the observations are multiples of one conjugate variable.
-
-    That an observation's variance is the one of its mean is left to the checks.
-    """
+    """The prior's variance and those of the observations are multiples of one conjugate variable,
+    and each observation has the variance of its own mean."""
     if not isinstance(law.op, NormalRV):
         return None
     for scales in map(view.law_of.get, mentioned([law.parameters[1]], view.law_of)):
@@ -117,71 +118,86 @@ def _with_variances(view: View, law: Law, prior: GammaPrior) -> Block:
     facts, children = view.facts, _children(view, law)
     own, *picks = [prior.power_in(x, -0.5) for x in (law, *children)]
     sigmas = [constant(1.0) if pick.scale is None else pick.scale for pick in (own, *picks)]
-    means = _integrate(view, law, children, sigmas)
-    masks = [x.mask for x in (own, *picks)] + [x.mask for x in means.children]
-    is_whole = all(mask is None for mask in masks)
+    means = _integrate(view, law, children, sigmas, floor=prior.rate.min())
+    is_whole = all(pick.mask is None for pick in (own, *picks, *means.picks))
     is_fixed = own.cell is None or own.cell in facts
     if not (is_whole and is_fixed and len(view.users(prior.law)) == 1 + len(children)):
         raise NoMatch
     shape, cells = parents[0].shape, facts.size(prior.law.outcome)
-    group = spread(constant(0) if own.cell is None else own.cell, shape, facts).flatten()
+    group = constant(facts[spread(_cell(own), shape, facts).flatten()])
+    for of_mean, of_variance in zip(means.picks, picks, strict=True):
+        if cells > 1 and not _is_own_variance(view, group, _cell(of_mean), _cell(of_variance)):
+            raise NoMatch
     by_group = Tally(facts, (math.prod(shape),), None if own.cell is None else group, cells)
-    counts, squares, most = [], [by_group(means.shortfall)], 0
-    for pick, (by_mean, *factors) in zip(picks, means.residuals, strict=True):
-        tally = Tally(facts, by_mean.shape, pick.cell, cells)
-        counts.append(tally())
-        squares.append(tally(*factors))
-        most += math.prod(tally.shape)
-    exposure = np.float64(0.5) * pt.maximum(add(squares), 0.0)
-    terms, arguments = prior.updated(add(counts), most, 0.5, exposure)
+    shapes = list(map(view.batch_shape, children))
+    counts = add([Tally(facts, x, p.cell, cells)() for x, p in zip(shapes, picks, strict=True)])
+
+    def updated(moments: Moments) -> tuple[list[Variable], list[Variable]]:
+        exposure = np.float64(0.5) * by_group(moments.squares)
+        return prior.updated(counts, sum(map(math.prod, shapes)), 0.5, exposure)
+
     return Block(
         "Normal mean and variance",
         [law, prior.law],
         parents,
         means.children,
-        [*means.terms, *terms],
+        [*means.terms, *updated(means.running)[0]],
         NormalGammaConditional,
-        [*means.arguments, group, *arguments],
+        [means.plain.mean, means.plain.weight, group, *updated(means.plain)[1]],
     )
+
+
+def _cell(pick: Pick) -> Variable:
+    return constant(0) if pick.cell is None else pick.cell
+
+
+def _is_own_variance(view: View, group: Variable, mean: Variable, variance: Variable) -> bool:
+    """`group` has the variance in each mean's prior."""
+    is_identity = np.array_equal(view.facts[group], np.arange(view.facts.size(group)))
+    return are_always_equal(mean if is_identity else group[mean], variance, view)
 
 
 def _children(view: View, law: Law) -> list[Law]:
     return children_of(view, law, NormalRV, "the mean of Normal or MvNormal laws")
 
 
-def _integrate(view: View, law: Law, children: Sequence[Law], sigmas: Sequence[Variable]) -> _Means:
-    """`sigmas` has that of the prior, and then one for each child."""
+def _integrate(
+    view: View, law: Law, children: Sequence[Law], sigmas: Sequence[Variable], floor: Variable
+) -> _Means:
+    """`sigmas` has that of the prior, and then one for each child. The squares need to be accurate
+    only in comparison with `floor`."""
     facts, shape = view.facts, view.facts.shape(law.outcome)
     picks = [pick_of(view, law, child, 0) for child in children]
-    centre = _centre(view, children[0], picks[0])
-    prior_mean = flat(law.parameters[0], shape, facts) - centre
     prior_precision = 1 / pt.sqr(flat(sigmas[0], shape, facts))
-    precisions, moments = [prior_precision], [prior_precision * prior_mean]
-    terms, residuals = must_be_positive(view, *sigmas), []
+    running = plain = Moments(prior_precision, flat(law.parameters[0], shape, facts), constant(0.0))
+    terms = must_be_positive(view, *sigmas)
     for child, pick, sigma in zip(children, picks, map(doubles, sigmas[1:]), strict=True):
         tally = Tally(facts, view.batch_shape(child), pick.cell, math.prod(shape), pick.mask)
-        precision, residual = 1 / pt.sqr(sigma), _residual(child, pick, centre)
-        precisions.append(tally(precision, pick.scale, pick.scale))
-        moments.append(tally(precision, pick.scale, residual))
+        observed = functools.partial(_observed, tally, pick, _residual(child, pick), sigma)
+        running = pooled(running, observed(functools.partial(running_moments, floor=floor)))
+        plain = pooled(plain, observed(plain_moments))
         terms.append(-tally.total(pt.log(sigma) + np.float64(HALF_LOG_TWO_PI)))
-        residuals.append((tally, precision, pt.sqr(residual)))
-    precision, moment = add(precisions), add(moments)
-    terms.append(np.float64(0.5) * (pt.log(prior_precision) - pt.log(precision)))
-    shortfall = prior_precision * pt.sqr(prior_mean) - pt.sqr(moment) / precision
+    terms.append(np.float64(0.5) * (pt.log(prior_precision) - pt.log(running.weight)))
     absorbed = [Child(x, p.mask, x.parameters[0]) for x, p in zip(children, picks, strict=True)]
-    return _Means(absorbed, terms, residuals, shortfall, [centre + moment / precision, precision])
+    return _Means(absorbed, picks, terms, running, plain)
 
 
-def _residual(child: Law, pick: Pick, centre: Variable) -> Variable:
-    """What is left of the observations if every mean is at `centre`."""
-    y = doubles(child.outcome) if pick.offset is None else child.outcome - pick.offset
-    return y - (centre if pick.scale is None else pick.scale * centre)
+def _observed(
+    tally: Tally, pick: Pick, y: Variable, sigma: Variable, moments_of: Callable[..., Moments]
+) -> Moments:
+    """What `y ~ Normal(pick.scale * mean, sigma)` says of each mean."""
+    precision = 1 / pt.sqr(sigma)
+    if pick.scale is None:
+        return moments_of(tally, precision, y)
+    # With a factor of zero an observation says nothing of the mean, but still has its square.
+    is_silent = pt.eq(pt.sqr(pick.scale), 0)
+    values = pt.switch(is_silent, np.float64(0), y / pick.scale)
+    moments = moments_of(tally, precision * pt.sqr(pick.scale), values)
+    if equals(is_silent, 0, tally.facts):
+        return moments
+    return moments._replace(squares=moments.squares + tally(precision, is_silent * pt.sqr(y)))
 
 
-def _centre(view: View, child: Law, pick: Pick) -> Variable:
-    """The one mean that fits best. Sums of squares about zero could cancel to nothing."""
-    scale = 1.0 if pick.scale is None else view.example(pick.scale)
-    y, scale = np.broadcast_arrays(view.example(_residual(child, pick, constant(0.0))), scale)
-    with np.errstate(all="ignore"):
-        centre = np.sum(y * scale) / np.sum(scale * scale)
-    return constant(centre if np.isfinite(centre) else 0.0)
+def _residual(child: Law, pick: Pick) -> Variable:
+    """What is left of the observations if every mean is zero."""
+    return doubles(child.outcome) if pick.offset is None else child.outcome - pick.offset

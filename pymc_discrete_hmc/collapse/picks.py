@@ -195,7 +195,7 @@ class Tracer:
         if isinstance(op, READS + WRITES):
             entries = indices_of(node)
             used = sum(x.ndim if _is_mask(x) else x is not None for x in entries)
-            return used < len(shapes[0]) or _is_whole_slice(entries[-1])
+            return used < len(shapes[0]) or is_whole_slice(entries[-1])
         return True
 
     def _arithmetic(self, name: str, inputs: Sequence[Variable]) -> Pick | None:
@@ -300,7 +300,7 @@ def _is_mask(index: object) -> bool:
     return getattr(index, "dtype", None) == "bool"
 
 
-def _is_whole_slice(index: object) -> bool:
+def is_whole_slice(index: object) -> bool:
     return isinstance(index, slice) and all(
         x is None for x in (index.start, index.stop, index.step)
     )

@@ -13,14 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.tensor.basic import Alloc
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_discrete_hmc.collapse.graphs import constant, like, mentioned, rebuild
 from pymc_discrete_hmc.collapse.view import View
-from pymc_discrete_hmc.compat import READS
-from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
+from pymc_discrete_hmc.ratios.graph.spans import SEVERAL, element_read
 
 _MOST_LEVELS = 16
 _ROUNDING = 1e-12
@@ -57,9 +53,8 @@ def spike_of(view: View, variances: Sequence[Variable]) -> Spike | None:
 
 def _floor(view: View, variance: Variable) -> Variable | None:
     """The least value of each element, where it depends on one site of each variable."""
-    leaves = _leaves(variance, view)
     sampled = mentioned([variance], view.bounds)
-    if leaves is None or len(leaves) != len(sampled):
+    if any(np.any(element_read(variance, x, view.facts) == SEVERAL) for x in sampled):
         return None
     levels = [range(view.bounds[x][0], view.bounds[x][1] + 1) for x in sampled]
     if math.prod(map(len, levels)) > _MOST_LEVELS:
@@ -74,36 +69,17 @@ def _floor(view: View, variance: Variable) -> Variable | None:
     return functools.reduce(pt.minimum, map(at, itertools.product(*levels)))
 
 
-def _leaves(x: Variable, view: View) -> set[Variable] | None:
-    """The arrangements of sites of which `x` is an elementwise function."""
-    facts = view.facts
-    if not facts.is_dependent(x):
-        return set()
-    if x.owner is None:
-        return {x} if x in view.bounds else None
-    op, moving = x.owner.op, list(filter(facts.is_dependent, x.owner.inputs))
-    if isinstance(op, READS) and moving[0] is x.owner.inputs[0]:
-        is_one_way = len(moving) == 1 and len(_leaves(moving[0], view) or ()) == 1
-        return {x} if is_one_way else None
-    keeps_order = isinstance(op, DimShuffle | Reshape | SpecifyShape | Alloc) and all(
-        sum(length != 1 for length in facts.shape(v)) <= 1 for v in (x, *moving)
-    )
-    if not (keeps_order or scalar_name(op) or isinstance(op, READS)):
-        return None
-    found = [_leaves(v, view) for v in moving]
-    return None if None in found else set().union(*filter(None, found))
-
-
 def absorb_spike(
     spike: Spike, X: np.ndarray, y: Variable, noise: Variable
 ) -> tuple[np.ndarray, Variable, Variable, list[Variable]]:
     """The rotated design, response and precisions, and the terms that the rotation leaves over."""
     rows, width = X.shape
     span, X = np.linalg.qr(X) if rows > width else (None, X)
-    stretches, rotation = np.linalg.eigh((X * spike.pattern) @ X.T)
+    # The eigenvalues of the product of these columns with themselves would lose twice the digits.
+    rotation, lengths, _ = np.linalg.svd(np.linalg.qr((X * np.sqrt(spike.pattern)).T, mode="r").T)
     basis = constant(rotation if span is None else span @ rotation)
     rotated, variance = pt.dot(y, basis), pt.sqr(noise)
-    added = spike.scale * constant(np.maximum(stretches, 0.0))
+    added = spike.scale * constant(lengths**2)
     terms = [np.float64(-0.5) * pt.log1p(added / variance)]
     if span is not None:
         terms.append(np.float64(-0.5) * pt.sqr(y - pt.dot(basis, rotated)).sum() / variance)

@@ -11,6 +11,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph import Apply, Variable
 from scipy import special
 
+from pymc_discrete_hmc.collapse.block import NoMatch
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, rebuild, spread, squeezed
 from pymc_discrete_hmc.collapse.picks import moved_inputs
 from pymc_discrete_hmc.collapse.view import View
@@ -38,7 +39,7 @@ class Tally:
         """For each cell, the sum of the factors' product. With no factors, the count."""
         if self.cell is None:
             return pt.shape_padleft(self.total(*factors))
-        common, weights = self._split(factors)
+        common, weights = self.split(factors)
         facts, cell = self.facts, pt.atleast_Nd(self.cell, n=len(self.shape))
         if not facts.is_dependent(weights):  # observations that always share a cell move as one
             axes = [k for k, n in enumerate(facts.shape(cell)) if n < self.shape[k]]
@@ -56,11 +57,11 @@ class Tally:
 
     def total(self, *factors: Variable | None) -> Variable:
         """The sum over all cells."""
-        common, weights = self._split(factors)
+        common, weights = self.split(factors)
         copies = math.prod(self.shape) // max(self.facts.size(weights), 1)
         return _product([*common, weights.sum(), *[constant(copies)] * (copies != 1)])
 
-    def _split(self, factors: Sequence[Variable | None]) -> tuple[list[Variable], Variable]:
+    def split(self, factors: Sequence[Variable | None]) -> tuple[list[Variable], Variable]:
         """Scalars stay outside the sum, which may then be one of whole numbers."""
         mask = None if self.mask is None else self.mask.astype("int64")
         given = [squeezed(x, self.facts) for x in (*factors, mask) if x is not None]
@@ -88,8 +89,10 @@ def log_rising(
         starts, rows = np.unique(facts[start], return_inverse=True)
         length = 2 ** int(most).bit_length()  # rounded, so that similar data share compiled code
         if starts.size * length <= _LARGEST_TABLE:
-            table = special.gammaln(starts[:, None] + step * np.arange(length))
-            table = constant((table - table[:, :1]).ravel())
+            # As a difference of two log gammas, it would cancel under a large concentration.
+            rises = step * np.arange(1, length)
+            table = special.gammaln(rises) - special.betaln(starts[:, None], rises)
+            table = constant(np.pad(table, [(0, 0), (1, 0)]).ravel())
             return table[counts if starts.size == 1 else constant(rows * length) + counts]
     return pt.gammaln(start + np.float64(step) * doubles(counts)) - pt.gammaln(start)
 
@@ -97,14 +100,21 @@ def log_rising(
 def must_be_positive(view: View, *parameters: Variable | None) -> list[Variable]:
     """Terms that are minus infinity where the model's own checks would fail."""
     doubtful = [x for x in parameters if x is not None and not _is_positive(x, view)]
-    return [check_parameters(constant(0.0), x > 0, msg="a parameter > 0") for x in doubtful]
+    return [must_hold(x > 0) for x in doubtful]
+
+
+def must_hold(*conditions: Variable) -> Variable:
+    """A term that is zero, or else minus infinity. Unlike a switch it overrules a NaN in another
+    term, such as the statistics of an impossible state may cause."""
+    return check_parameters(constant(0.0), *conditions, msg="the state is possible")
 
 
 def must_lie_within(view: View, outcome: Variable, low: float, high: float) -> list[Variable]:
-    """Fixed data are checked once, and variables keep to their supports. Live data do neither."""
-    if outcome in view.facts or outcome in view.law_of:
-        return []
-    return [check_parameters(constant(0.0), outcome >= low, outcome <= high, msg="data in support")]
+    """Fixed data are checked now, and variables keep to their supports. Live data do neither."""
+    is_inside = (outcome >= low) & (outcome <= high)
+    if outcome in view.facts and not np.all(view.facts[is_inside]):
+        raise NoMatch("some of the data that it explains lie outside their law's support")
+    return [] if outcome in view.facts or outcome in view.law_of else [must_hold(is_inside)]
 
 
 def _is_positive(x: Variable, view: View) -> bool:

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.abstract import _logprob
 from pytensor.graph import Variable
+from pytensor.tensor.random.basic import ScipyRandomVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.xtensor import as_xtensor
 from pytensor.xtensor.vectorization import XRV
@@ -121,9 +123,16 @@ def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[An
         return None, []
     copy = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins))
     node = plain_tensors([copy.outputs[rv.index]])[0].owner
-    if not isinstance(node.op, RandomVariable):
+    if not isinstance(node.op, RandomVariable) or _overrides_density(type(node.op)):
         return None, []
     return node.op, list(node.op.dist_params(node))
+
+
+def _overrides_density(kind: type) -> bool:
+    """Whether a subclass of a standard law has a log density of its own."""
+    standard = next(x for x in kind.__mro__ if x.__module__.startswith(("pymc.", "pytensor.")))
+    is_law = standard not in (RandomVariable, ScipyRandomVariable)
+    return is_law and _logprob.dispatch(kind) is not _logprob.dispatch(standard)
 
 
 def read(variable: Variable, point: Point) -> np.ndarray:

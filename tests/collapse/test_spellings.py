@@ -355,7 +355,7 @@ NEAR_MISSES = {
     "thinned": (lambda: pm.Bernoulli("z", 0.9 * pm.Beta("a", 1, 1), shape=4), "scaled"),
     "reversed": (lambda: pm.Categorical("z", pm.Dirichlet("a", np.ones(3))[::-1], shape=4), "last axis"),
     "untied": (lambda: (bits(), observe(means()[GROUP])), "nothing would be gained"),
-    "other_covariances": (lambda: own_covariances(lambda z: z[::-1]), "says otherwise"),
+    "other_covariances": (lambda: own_covariances(lambda z: z[::-1]), "neither shared nor picked"),
     "second_likelihood": (lambda: second_use(lambda a: pm.Poisson("x", pt.exp(a[0]), observed=1)), "'x' uses it"),
     "penalty": (lambda: second_use(lambda a: pm.Potential("x", -abs(a).sum())), "the Potential 'x'"),
     "shifted_slab": (lambda: observe(X @ (bits(4) * pm.Normal("a", 1, 1, shape=4))), "other than zero"),
