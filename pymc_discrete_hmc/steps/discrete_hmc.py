@@ -11,7 +11,7 @@ from pymc.step_methods.compound import Competence
 
 from pymc_discrete_hmc.collapse import Dormant
 from pymc_discrete_hmc.compat import register_step
-from pymc_discrete_hmc.distributions.orderings import OrderingRV
+from pymc_discrete_hmc.distributions.wrapped import is_made_of_orderings
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
 from pymc_discrete_hmc.steps.candidates import candidates_for
@@ -29,6 +29,7 @@ from pymc_discrete_hmc.steps.explain import INDEPENDENT, describe_ratios, descri
 from pymc_discrete_hmc.steps.independent import can_be_weighed
 from pymc_discrete_hmc.steps.landmarks import Landmarks
 from pymc_discrete_hmc.steps.problem import Problem
+from pymc_discrete_hmc.steps.recording import Probabilities
 from pymc_discrete_hmc.steps.rounds import Rounds, prepare_rounds
 from pymc_discrete_hmc.steps.scanner import Scanner
 from pymc_discrete_hmc.steps.variables import Point
@@ -116,13 +117,13 @@ class DiscreteHMC(DiscreteStep):
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
         self._claimed = self._collapse.values if self._collapse else []
         self.vars += self._claimed
-        self._recorded = self._declare_probabilities() if record_probabilities else {}
+        members = self._problem.space.members
+        self._recorded = Probabilities(self, members) if record_probabilities else None
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         """Volunteer only for this package's own laws, so that importing it changes no model."""
-        is_ours = isinstance(getattr(var.owner, "op", None), OrderingRV)
-        return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
+        return Competence.IDEAL if is_made_of_orderings(var) else Competence.INCOMPATIBLE
 
     def explain(self) -> str:
         """What the step will do with this model, and what makes it slow, if anything does."""
@@ -146,20 +147,6 @@ class DiscreteHMC(DiscreteStep):
                 *describe_ratios(problem.target, problem.verified.failure),
             ]
         )
-
-    def _declare_probabilities(self) -> dict[str, int]:
-        """A statistic for each binary variable. Returns the variable's number by its name."""
-        members = self._problem.space.members
-        binary = {f"dhmc_probability_{m.name}": k for k, m in enumerate(members) if m.is_binary}
-        if not binary:
-            raise ValueError("`record_probabilities` needs a variable whose values are 0 and 1.")
-        # PyMC stores an array statistic properly only if it is flat, and declared as an object.
-        added = {name: object if members[k].shape else np.float64 for name, k in binary.items()}
-        self.stats_dtypes: list[dict[str, Any]] = [self.stats_dtypes[0] | added]
-        self.stats_dtypes_shapes = self.stats_dtypes_shapes | {
-            name: (dtype, None if dtype is object else []) for name, dtype in added.items()
-        }
-        return binary
 
     def _build(self, space: Space, point: Point) -> Problem:
         given, model = self._directions, self._model
@@ -235,6 +222,8 @@ class DiscreteHMC(DiscreteStep):
 
     def _start_chain(self, point: Point) -> None:
         self._main.has_started = False
+        if self._recorded:
+            self._recorded.start_chain(self._model, self._problem.space.members)
         if self._rounds:
             self._rounds.start_chain()
 
@@ -252,10 +241,9 @@ class DiscreteHMC(DiscreteStep):
         stats["dhmc_collapsed"] = bool(self._collapse and self._collapse.values) and rounds is None
         if rounds:
             stats["dhmc_rounds"] += rounds.count - 1
-        for name, number in self._recorded.items():
-            member = scanner.problem.space.members[number]
-            chances = scanner.chain.arrays.chances[member.span]
-            stats[name] = chances.copy() if member.shape else chances[0]
+        if self._recorded:
+            members = scanner.problem.space.members
+            stats |= self._recorded.stats(members, scanner.chain.arrays.chances)
         if self.tune and self._rounds:
             self._rounds.learn(scanner, point, stats)
         return logp_change, stats

@@ -20,18 +20,19 @@ from pymc_discrete_hmc.summaries.traces import (
     indicators_of,
     over_sites,
     site_index,
+    statistic_names,
 )
 
 
 def _conditional_probabilities(idata: Any, include: xr.DataArray) -> xr.DataArray:
     statistics, name = group_of(idata, "sample_stats"), f"dhmc_probability_{include.name}"
-    if statistics is None or name not in statistics:
+    if not (names := statistic_names(statistics, name)):
         raise ValueError(
             f"The trace has no conditional probabilities for {include.name!r}. Sample with "
             "`DiscreteHMC(record_probabilities=True)` and pass the whole trace, or leave out "
             "`conditional`."
         )
-    recorded = draws_of(statistics, name)
+    recorded = draws_of(statistics, names[0])
     if np.prod(recorded.shape[2:]) != np.prod(include.shape[2:]):  # they are stored flat
         raise ValueError(
             f"{include.name!r} has shape {include.shape[2:]}, and its recorded probabilities have "

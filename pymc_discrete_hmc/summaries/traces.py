@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -33,6 +34,12 @@ def posterior_of(idata: Any) -> xr.Dataset:
             "group, such as `idata.prior`."
         )
     return posterior
+
+
+def statistic_names(statistics: xr.Dataset | None, name: str) -> list[str]:
+    """What a group calls a statistic. `ZarrTrace` puts the number of its step in front."""
+    pattern = re.compile(rf"(sampler_\d+__)?{re.escape(name)}")
+    return [known for known in map(str, statistics or ()) if pattern.fullmatch(known)]
 
 
 def draws_of(idata: Any, name: str) -> xr.DataArray:

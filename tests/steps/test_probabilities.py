@@ -1,5 +1,8 @@
 """The conditional probabilities that a sweep records on request."""
 
+import sys
+import types
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -36,3 +39,14 @@ def test_they_need_a_binary_variable():
     with pm.Model(), pytest.raises(ValueError, match="values are 0 and 1"):
         pm.Categorical("z", [0.2, 0.3, 0.5])
         DiscreteHMC(record_probabilities=True)
+
+
+def test_beside_mcbackend_no_vector_is_an_object(monkeypatch):
+    """It would pickle the vector, and store the text in an array of floats."""
+    monkeypatch.setitem(sys.modules, "mcbackend", types.ModuleType("mcbackend"))
+    with pm.Model():
+        pm.Bernoulli("z", [0.1, 0.5, 0.9])
+        step = DiscreteHMC(record_probabilities=True)
+        found = sample(step, 2, tune=0).sample_stats["dhmc_probability_z"]
+    assert np.dtype(step.stats_dtypes[0]["dhmc_probability_z"]).shape == (3,)
+    np.testing.assert_allclose(found, [[[0.1, 0.5, 0.9]] * 2])

@@ -29,6 +29,7 @@ from pymc_discrete_hmc.steps.process.chain import (
     ProcessChain,
 )
 from pymc_discrete_hmc.steps.process.slots import MOVED_BY, neighbours_of, slot_kind
+from pymc_discrete_hmc.steps.recording import declare
 from pymc_discrete_hmc.steps.trials import perturbations
 from pymc_discrete_hmc.steps.variables import Point
 
@@ -58,11 +59,9 @@ class ProcessStep(DiscreteStep):
         self._directions, self._edges, self._balance = directions, edges, Balance(balance)
         self._settings = settings._replace(balance=self._balance.code)
         self._records_momentum = options.flag("record_momentum", record_momentum)
-        if self._records_momentum:
-            # PyMC's default trace holds a vector statistic only as an object.
-            self.stats_dtypes_shapes = {**COMMON_STATS, "dhmc_momentum": (object, [])}
-            self.stats_dtypes = [{k: dtype for k, (dtype, _) in self.stats_dtypes_shapes.items()}]
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        if self._records_momentum:
+            declare(self, {"dhmc_momentum": (np.float64, [self._design.dimension])})
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_chain": None}
