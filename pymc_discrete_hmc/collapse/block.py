@@ -54,6 +54,10 @@ class Parent(NamedTuple):
         value = np.asarray(value, np.float64)
         return self.coordinates.of(value) if self.is_natural else value
 
+    def moderated(self, value: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
+        """Shifted in the coordinates, but not so far out that the model's graph underflows."""
+        return self.value_at(self.coordinates.moderate(self.coordinates_of(value) + shift))
+
 
 class Child(NamedTuple):
     """A term that a block absorbs: where `mask` is true, or wholly if that is None."""

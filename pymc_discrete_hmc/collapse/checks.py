@@ -1,4 +1,5 @@
-"""No match is trusted: the model's density must equal the marginal times the conditional."""
+"""A family proves its conditions from the graph. These trials catch a mistake in its formulas:
+the model's density must equal the marginal times the conditional."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,9 +18,10 @@ from pymc_discrete_hmc.collapse.result import (
     log_density_at,
     marginal_terms,
 )
-from pymc_discrete_hmc.collapse.view import Point, View, perturbed, run
+from pymc_discrete_hmc.collapse.view import Point, View, perturbed, read, run
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
 
 _REACH = 1000  # of the trial states, for variables without a near bound
 _SPARSE = 12  # sites that a sparse trial state raises
@@ -56,20 +58,29 @@ def _compare(
     whole, part = (Program(view.inputs, terms, view.value_facts) for terms in (joint, marginal))
     precision, was_possible = _precision(view, joint), False
     for point in _trials(view, any(block.is_selection for block in blocks), rng):
-        log_marginal, size = _total(part, point)
+        log_marginal = _total(part, point)[0]
         if not math.isfinite(log_marginal):
             middle = {x.value.name: x.value_at(np.zeros(x.shape)) for x in conditionals.parents}
             agrees = not math.isfinite(_total(whole, {**point, **middle})[0])
         else:
             laws, agrees, was_possible = conditionals.given(point), True, True
             for noise in (0.0, 0.5):
-                values = _moderated(conditionals, draw_from(laws, rng), noise, rng)
-                log_joint, magnitude = _total(whole, {**point, **values})
-                gap = log_joint - log_marginal - log_density_at(laws, values)
-                agrees &= math.isfinite(gap) and abs(gap) <= precision * (10 + size + magnitude)
+                values = draw_from(laws, rng)
+                for x in conditionals.parents:
+                    shift = noise * rng.standard_normal(x.shape)
+                    values[x.value.name] = x.moderated(values[x.value.name], shift)
+                logp = log_marginal + log_density_at(laws, values)
+                agrees &= _is_total(logp, whole, {**point, **values}, precision)
         if not agrees:
             raise NoMatch("it looks conjugate, but the model's own log density says otherwise")
     return was_possible
+
+
+def _is_total(logp: float, program: Program, point: Point, precision: float) -> bool:
+    total, magnitude = _total(program, point)
+    excess = abs(logp - total) - precision * (10 + magnitude)
+    arguments = [read(v, point) for v in program.inputs]
+    return excess <= 0 or excess <= rounding_allowance(program, arguments)
 
 
 def _precision(view: View, terms: Sequence[Variable]) -> float:
@@ -86,19 +97,6 @@ def _total(program: Program, point: Point) -> tuple[float, float]:
         return -math.inf, 0.0
     with np.errstate(invalid="ignore"):
         return sum(float(x.sum()) for x in terms), sum(float(abs(x).sum()) for x in terms)
-
-
-def _moderated(
-    conditionals: Conditionals, values: Point, noise: float, rng: Generator
-) -> dict[str, np.ndarray]:
-    """Near a draw, but not so far out that the model's graph underflows."""
-    moderated = {}
-    for parent in conditionals.parents:
-        u = parent.coordinates_of(values[parent.value.name])
-        moderated[parent.value.name] = parent.value_at(
-            parent.coordinates.moderate(u + noise * rng.standard_normal(u.shape))
-        )
-    return moderated
 
 
 def _trials(view: View, is_sparse: bool, rng: Generator) -> Iterator[Point]:

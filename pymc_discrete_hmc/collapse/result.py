@@ -81,13 +81,15 @@ class Collapse:
     """The model without the variables `values`, and the means to draw those exactly.
 
     The elements of `terms` sum to the log density of the other value variables. `names` has the
-    model's name for each term. Data that are not live are fixed in all of it.
+    model's name for each term, and `written` has the model's own terms with their names. Data that
+    are not live are fixed in all of it.
 
     `dormant` and `proposals` are cheap moves for parents that stay with other steps.
     """
 
     def __init__(
         self,
+        written: Sequence[tuple[str, Variable]],
         terms: Sequence[tuple[str, Variable]],
         conditionals: Conditionals,
         notes: Sequence[str],
@@ -95,6 +97,7 @@ class Collapse:
         proposals: Sequence[Proposal] = (),
     ) -> None:
         self.names, self.terms = [name for name, _ in terms], [term for _, term in terms]
+        self.written = list(written)
         self.values = [parent.value for parent in conditionals.parents]
         self.has_selection = conditionals.has_selection
         self.dormant, self.proposals = list(dormant), list(proposals)
@@ -115,6 +118,10 @@ class Collapse:
         laws = self._conditionals.given(point)
         values = draw_from(laws, rng)
         return values, log_density_at(laws, values)
+
+    def moderated(self, point: Point) -> dict[str, np.ndarray]:
+        """The point's collapsed variables, brought in to where the model's graph is accurate."""
+        return {x.value.name: x.moderated(point[x.value.name]) for x in self._conditionals.parents}
 
     def relax(self, point: Point, rng: Generator) -> dict[str, np.ndarray]:
         """An overrelaxed step from the point's values, which keeps their law as `draw` does."""

@@ -57,11 +57,10 @@ def find_collapse(
             collapsed = [parent.value for parent in conditionals.parents]
             moves = find_dormant(view, collapsed), find_proposals(view, collapsed)
             marginal = marginal_terms(view, blocks) if blocks else as_written
-            return Collapse(list(marginal), conditionals, notes, *moves)
+            return Collapse(as_written, list(marginal), conditionals, notes, *moves)
     except Exception as error:  # the model as written is always right
-        return Collapse(
-            as_written, Conditionals(), [f"Nothing is collapsed: {_unforeseen(error)}."]
-        )
+        notes = [f"Nothing is collapsed: {_unforeseen(error)}."]
+        return Collapse(as_written, as_written, Conditionals(), notes)
 
 
 def _search(view: View) -> tuple[list[Block], list[str]]:

@@ -1,6 +1,7 @@
 """Comparing a target with the model's own log density. A wrong ratio would bias it in silence."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,9 @@ from pytensor.graph.traversal import ancestors
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
+from pymc_discrete_hmc.ratios.graph.cost import evaluation_cost
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
 from pymc_discrete_hmc.ratios.target import Target
 
 # From a state to the sites and values of a move, and whether to keep it if it is possible.
@@ -21,6 +24,7 @@ class Reading(NamedTuple):
     terms: list[Floats]
     statistics: Floats
     error: Exception | None = None
+    arguments: Sequence[np.ndarray] = ()  # of the graph
 
     @property
     def logp(self) -> float:
@@ -32,42 +36,60 @@ class Reference:
     """The graph as the user wrote it: run by NumPy, or `compiled` with PyTensor's safeguards."""
 
     def __init__(self, density: Density, compiled: bool = False) -> None:
-        self.density = density
-        inputs, outputs, facts = (
-            density.inputs,
-            [*density.terms, *density.statistics],
-            density.facts(),
-        )
-        self._function = (
-            compile_part(inputs, outputs, facts, density.compile_kwargs, widen=False)
-            if compiled
-            else Program(inputs, outputs, facts)
-        )
+        self.density, self._outputs = density, [*density.terms, *density.statistics]
+        facts = density.facts()
+        self._program = Program(density.inputs, self._outputs, facts)
+        self._function: Callable[..., Sequence] = self._program
+        self.cost = evaluation_cost(self._program, facts)
         # We compute in double precision whatever the graph's types. Even a model of doubles may
         # hold small constants as singles, which rewriting then rounds differently.
         has_singles = any(
             getattr(v.type, "dtype", None) == "float32" and v not in facts
-            for v in ancestors(outputs)
+            for v in ancestors(self._outputs)
         )
         self.precision = 1e-4 if has_singles else 1e-6
+        if compiled:
+            self._compile()
+
+    def _compile(self) -> None:
+        density = self.density
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")  # for our own Ops
+            self._function = compile_part(
+                density.inputs, self._outputs, density.facts(), density.compile_kwargs, widen=False
+            )
+
+    def confirm(self, compare: Callable[[], str | None]) -> str | None:
+        """NumPy runs the graph as written, which may overflow where PyTensor's version does not.
+        So PyTensor has the last word on a mismatch, but is compiled only if there is one."""
+        mismatch = compare()
+        if mismatch and self._function is self._program:
+            self._compile()
+            mismatch = compare()
+        return mismatch
 
     def __call__(self, state: Ints, others: Sequence[np.ndarray]) -> Reading:
+        arguments = [*self.density.split(state), *others]
         try:
-            results = self._function(*self.density.split(state), *others)
+            results = self._function(*arguments)
         except Exception as error:
             return Reading([np.array([-math.inf])], np.zeros(0), error)
         arrays, count = [np.array(x, np.float64).ravel() for x in results], len(self.density.terms)
-        return Reading(arrays[:count], np.concatenate([np.zeros(0), *arrays[count:]]))
+        statistics = np.concatenate([np.zeros(0), *arrays[count:]])
+        return Reading(arrays[:count], statistics, arguments=arguments)
 
-    def agrees(self, found: float, expected: float, magnitude: float) -> bool:
-        """`magnitude` is the size of the terms that went into `expected`."""
+    def agrees(self, found: float, expected: float, magnitude: float, *sources: Reading) -> bool:
+        """`magnitude` is the size of the terms that went into `expected`, from these readings."""
         if not (math.isfinite(found) and math.isfinite(expected)):
             return math.isfinite(found) == math.isfinite(expected)
-        return abs(found - expected) <= self.precision * (10 + magnitude)
+        excess = abs(found - expected) - self.precision * (10 + magnitude)
+        return excess <= 0 or excess <= sum(
+            rounding_allowance(self._program, x.arguments) for x in sources
+        )
 
     def total_mismatch(self, logp: float, reading: Reading) -> str | None:
         magnitude = sum(float(np.abs(term).sum()) for term in reading.terms)
-        if self.agrees(logp, reading.logp, magnitude):
+        if self.agrees(logp, reading.logp, magnitude, reading):
             return None
         return f"a log density came out as {logp:.8g} in place of {reading.logp:.8g}"
 
@@ -75,7 +97,7 @@ class Reference:
         expected, magnitude = new.logp, 0.0
         if math.isfinite(expected):
             expected, magnitude = _difference(old.terms, new.terms)
-        if not self.agrees(ratio, expected, magnitude):
+        if not self.agrees(ratio, expected, magnitude, old, new):
             return f"a log ratio came out as {ratio:.8g} in place of {expected:.8g}"
         if math.isfinite(ratio) and new.statistics.size:
             with np.errstate(invalid="ignore"):

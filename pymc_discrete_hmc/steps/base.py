@@ -1,5 +1,7 @@
 """What all our step methods share: PyMC's protocol, starts, new data and warnings."""
 
+import functools
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -14,9 +16,12 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.spaces.space import Space, check_site_count
+from pymc_discrete_hmc.steps.audit import AuditCalendar
 from pymc_discrete_hmc.steps.data import can_be_live
 from pymc_discrete_hmc.steps.problem import Problem
+from pymc_discrete_hmc.steps.settled import settled
 from pymc_discrete_hmc.steps.variables import Point, choose_variables, default_start
 from pymc_discrete_hmc.steps.watch import ChainWatch
 
@@ -81,6 +86,18 @@ class DiscreteStep(BlockedStep):
         """The draw's final point, and the model's log density there."""
         return point, problem.logp
 
+    @property
+    def _written_density(self) -> Density:
+        """The model as written, with nothing collapsed."""
+        return self._problem.density
+
+    def _audit_cost(self, problem: Problem) -> float:
+        return problem.audit_cost
+
+    def _audit(self, point: Point, problem: Problem) -> None:
+        """Any checks of a finished draw, beyond the problem's own."""
+        return
+
     def _rebuild(self, point: Point | None) -> None:
         check_site_count(self._model, self._sampled)
         point = point or default_start(self._model)
@@ -105,11 +122,11 @@ class DiscreteStep(BlockedStep):
         self._problem.start_chain()
 
     def set_rng(self, rng: Any) -> None:
-        """How PyMC 5 starts a chain."""
+        """How PyMC starts a chain before version 6.3."""
         self._reset(rng, None)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """How PyMC 6 starts a chain."""
+        """How PyMC starts a chain from version 6.3."""
         self._reset(rng, tune + draws)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -127,15 +144,25 @@ class DiscreteStep(BlockedStep):
         problem = self._active_problem
         problem.load(point, self.rng)
         if not self._has_started:
-            self._watch = ChainWatch(
-                problem.space, problem.target.state, self._chain_length, problem.note
-            )
+            self._watch = self._new_watch(problem)
+            self._audits = AuditCalendar()
             self._start_chain(point)
             self._has_started = True
         point = self._prepare(point)
         logp_change, stats = self._move(point)
-        point, logp = self._complete(problem.unload(point, logp_change), problem)
+        point = problem.unload(point, logp_change)
+        costs = problem.draw_cost(stats["dhmc_ratios"]), self._audit_cost(problem)
+        if is_due := self._audits.is_due(*costs):
+            problem.audit()
+        point, logp = self._complete(point, problem)
+        if is_due or not math.isfinite(logp):
+            self._audit(point, problem)
         return point, [{**stats, "dhmc_logp": logp, "warning": self._take_warning()}]
+
+    def _new_watch(self, problem: Problem) -> ChainWatch:
+        start = problem.target.state.copy()
+        is_settled = functools.partial(settled, self._written_density, problem.density, start)
+        return ChainWatch(problem.space, start, self._chain_length, problem.note, is_settled)
 
     def _take_warning(self) -> SamplerWarning | None:
         """This statistic is the only channel from a worker process to the user."""

@@ -26,6 +26,20 @@ def collapse_for(
     return collapse, collapse.explain()
 
 
+def abandoned(failure: str, claimed: Sequence[Variable]) -> str:
+    """The warning for a collapse that has failed a check."""
+    names = ", ".join(repr(value.name) for value in claimed)
+    instead = (
+        f"The step now samples the model as written, and moves {names} by slice sampling. That is "
+        "exact but slow: with `collapse=False`, NUTS takes them instead."
+        if claimed
+        else "The step samples the model as written, and leaves the parents to NUTS."
+    )
+    return (
+        f"The collapsed ratios are not used, because {failure}. {instead} Please report this model."
+    )
+
+
 def lost_parents(claimed: Sequence[Variable], collapse: Collapse | None) -> list[str]:
     return [value.name for value in claimed if not collapse or value not in collapse.values]
 

@@ -7,16 +7,24 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import Competence
 
 from pymc_discrete_hmc.collapse import Dormant
 from pymc_discrete_hmc.compat import register_step
 from pymc_discrete_hmc.distributions.wrapped import is_made_of_orderings
+from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.spaces.space import Space
+from pymc_discrete_hmc.steps.audit import JointAudit
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
 from pymc_discrete_hmc.steps.candidates import candidates_for
-from pymc_discrete_hmc.steps.collapsing import check_still_collapsed, collapse_for, lost_parents
-from pymc_discrete_hmc.steps.densities import Terms
+from pymc_discrete_hmc.steps.collapsing import (
+    abandoned,
+    check_still_collapsed,
+    collapse_for,
+    lost_parents,
+)
+from pymc_discrete_hmc.steps.densities import Terms, model_density
 from pymc_discrete_hmc.steps.directions import (
     MOST_MIXED,
     NAMED_DIRECTIONS,
@@ -32,7 +40,10 @@ from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.recording import Probabilities
 from pymc_discrete_hmc.steps.rounds import Rounds, prepare_rounds
 from pymc_discrete_hmc.steps.scanner import Scanner
+from pymc_discrete_hmc.steps.slices import slice_sweep
+from pymc_discrete_hmc.steps.ties import TieWatch
 from pymc_discrete_hmc.steps.variables import Point
+from pymc_discrete_hmc.steps.verified import MarginalFailure, failed_audit
 from pymc_discrete_hmc.steps.warm_up import Settings
 
 
@@ -114,6 +125,7 @@ class DiscreteHMC(DiscreteStep):
         )
         self._may_collapse = collapse
         self._claimed: list[Any] = []
+        self._collapse_failure: str | None = None
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
         self._claimed = self._collapse.values if self._collapse else []
         self.vars += self._claimed
@@ -148,21 +160,52 @@ class DiscreteHMC(DiscreteStep):
             ]
         )
 
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        try:
+            return super().step(point)
+        except MarginalFailure as failure:
+            self._collapse_failure = str(failure)
+        except SamplingError:
+            if not self._is_possible_as_written(point):
+                raise
+            self._collapse_failure = "they have no finite value at a state that is possible"
+        self._rebuild(point)  # the draw is made again, from the point that came in
+        return super().step(point)
+
+    def _is_possible_as_written(self, point: Point) -> bool:
+        """For a point that the marginal has refused."""
+        space, audit = self._problem.space, self._joint_audit
+        if not audit or self._problem.is_outdated(point) or space.complaint(space.state_of(point)):
+            return False
+        return math.isfinite(audit.reading_at(point).logp)
+
     def _build(self, space: Space, point: Point) -> Problem:
+        if self._collapse_failure is None:
+            try:
+                return self._assemble(space, point, self._may_collapse)
+            except MarginalFailure as failure:
+                self._collapse_failure = str(failure)
+        problem = self._assemble(space, point, may_collapse=False)
+        self._collapse_notes = [abandoned(self._collapse_failure, self._claimed)]
+        if self._claimed or problem.verified.failure is None:  # else that warning says it all
+            problem.note(self._collapse_notes[0])
+        return problem
+
+    def _assemble(self, space: Space, point: Point, may_collapse: bool) -> Problem:
         given, model = self._directions, self._model
         expressions = (
             ([], 0) if isinstance(given, str) else value_expressions(given, model, space, point)
         )
-        self._collapse, self._collapse_notes = None, ["It is switched off."]
-        if self._may_collapse:
-            self._collapse, self._collapse_notes = collapse_for(
+        collapse, self._collapse_notes = None, ["It is switched off."]
+        if may_collapse:
+            collapse, self._collapse_notes = collapse_for(
                 model, self._sampled, point, self._live_data, expressions[0]
             )
-        if self._live_data and lost_parents(self._claimed, self._collapse):
-            self._live_data = []  # a family needs them fixed, so each change costs a build
-            return self._build(space, point)
-        check_still_collapsed(self._claimed, self._collapse)
-        landmarks, collapse = Landmarks(model, space, point), self._collapse
+            if self._live_data and lost_parents(self._claimed, collapse):
+                self._live_data = []  # a family needs them fixed, so each change costs a build
+                return self._assemble(space, point, may_collapse)
+            check_still_collapsed(self._claimed, collapse)
+        self._collapse, landmarks = collapse, Landmarks(model, space, point)
         terms = Terms(collapse.names, collapse.terms, collapse.values) if collapse else None
         dormant = collapse.dormant if collapse else []
         self._main = self._scanner_for(space, point, *expressions, landmarks, terms, dormant)
@@ -176,7 +219,18 @@ class DiscreteHMC(DiscreteStep):
                 functools.partial(self._scanner_for, space, point, [], 0, landmarks),
             )
             self._collapse_notes += self._rounds.explain() if self._rounds else []
+        self._joint_audit = self._joint_audit_for(space, point)
+        self._ties = TieWatch(model, space, point)
         return self._main.problem
+
+    def _joint_audit_for(self, space: Space, point: Point) -> JointAudit | None:
+        if not (self._collapse and self._collapse.values):
+            return None
+        terms = Terms(*zip(*self._collapse.written, strict=True))
+        density = model_density(
+            self._model, terms, space, point, (), self._compile_kwargs, self._live_data
+        )
+        return JointAudit(density, space, self._collapse)
 
     def _scanner_for(
         self,
@@ -221,7 +275,7 @@ class DiscreteHMC(DiscreteStep):
         return self._scanner.problem
 
     def _start_chain(self, point: Point) -> None:
-        self._main.has_started = False
+        self._main.has_started = self._has_seen_ties = False
         if self._recorded:
             self._recorded.start_chain(self._model, self._problem.space.members)
         if self._rounds:
@@ -251,10 +305,41 @@ class DiscreteHMC(DiscreteStep):
     def _complete(self, point: Point, problem: Problem) -> tuple[Point, float]:
         if self._rounds and problem is not self._problem:
             return self._rounds.complete(point, self.rng)
+        if self._collapse_failure and self._claimed:
+            return self._slice_parents(point, problem)
         if not (self._collapse and self._collapse.values):
             return point, problem.logp
         values, log_conditional = self._collapse.draw_with_density(point, self.rng)
         return point | values, problem.logp + log_conditional
+
+    def _slice_parents(self, point: Point, problem: Problem) -> tuple[Point, float]:
+        """No other step has them. This trusts nothing but the model's own graph."""
+        state, reference = problem.space.state_of(point), problem.verified.reference
+
+        def logp(values: Point) -> float:
+            return reference(state, problem.others_at(values)).logp
+
+        point = slice_sweep(logp, point, [value.name for value in self._claimed], self.rng)
+        return point, logp(point)
+
+    @property
+    def _written_density(self) -> Density:
+        audit = self._joint_audit
+        return audit.reference.density if audit else self._problem.density
+
+    def _audit_cost(self, problem: Problem) -> float:
+        return problem.audit_cost + (self._joint_audit.reference.cost if self._joint_audit else 0)
+
+    def _audit(self, point: Point, problem: Problem) -> None:
+        if not self._has_seen_ties and (warning := self._ties.warning(point)):
+            self._has_seen_ties = True
+            problem.note(warning)
+        if not self._joint_audit:
+            return
+        if problem is not self._problem:  # rounds have drawn from the same conditional law
+            self._problem.load(point, self.rng)
+        if mismatch := self._joint_audit.mismatch(point, self._problem.logp):
+            raise MarginalFailure(failed_audit(mismatch))
 
 
 register_step(DiscreteHMC)

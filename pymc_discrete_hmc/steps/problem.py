@@ -27,6 +27,9 @@ from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.steps.verified import VerifiedTarget
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
+_STEEP_CLIMB = 1e3  # a running log density that shrinks by this factor has lost digits
+# In nanoseconds, and on the low side: a draw without its moves, and one weight of a lone site.
+_DRAW_COST, _WEIGHT_COST = 5e4, 3.0
 
 
 def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
@@ -68,7 +71,9 @@ class Problem:
         ]
         graphs += [model.rvs_to_values[law] for law in model.observed_RVs]
         self._data = DataWatch(graphs, live_data)
-        self.verified = VerifiedTarget(self.density, self.note)
+        self._is_marginal = bool(terms.integrated)
+        self.verified = VerifiedTarget(self.density, self.note, self._is_marginal)
+        self.audit_cost = 0.0 if self._is_marginal else self.verified.reference.cost
         if self.verified.failure is None and (warning := slowness(self.target)):
             self.note(warning)
         self.start_chain()
@@ -84,6 +89,7 @@ class Problem:
     def start_chain(self) -> None:
         self._others: list[np.ndarray] | None = None  # the values that the target holds
         self._draws, self.logp = 0, math.nan
+        self._peak = 0.0  # of the running log density's size
 
     def changed_data(self) -> list[Variable]:
         return self._data.changed(thorough=self._draws == 0)
@@ -161,14 +167,26 @@ class Problem:
 
     def unload(self, point: Point, logp_change: float) -> Point:
         """The point with the target's new state. Its arrays are not touched: they may be shared."""
+        self._peak = max(self._peak, abs(self.logp))
         self.logp += logp_change
         self._draws += 1
-        state = self.target.state.copy()
-        is_audited = self._draws & (self._draws - 1) == 0  # at draws 1, 2, 4, 8 and so on
-        others = self.others
-        if is_audited and not self.verified.audit(self.logp, state, others):
+        if not self._peak < _STEEP_CLIMB * (10 + abs(self.logp)):
+            self.logp, self._peak = self.target.recompute(), 0.0
+        return {**point, **self.space.values_of(self.target.state)}
+
+    def audit(self) -> None:
+        """Compare the running log density with the graph's. The target may be replaced.
+
+        A marginal's graph is no authority, so that is left to a `JointAudit`.
+        """
+        state, others = self.target.state.copy(), self.others
+        if not self._is_marginal and not self.verified.audit(self.logp, state, others):
             self._restart(state, others)
-        return {**point, **self.space.values_of(state)}
+
+    def draw_cost(self, ratios: int) -> float:
+        """In nanoseconds, very roughly."""
+        blueprint = self.target.blueprint
+        return _DRAW_COST + ratios * (_WEIGHT_COST if blueprint.weights else blueprint.move_cost)
 
     @functools.cached_property
     def _violations(self) -> Target | None:

@@ -12,7 +12,7 @@ from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.ratios.tape import taped
-from pymc_discrete_hmc.steps.densities import Terms, terms_of
+from pymc_discrete_hmc.steps.densities import Terms
 from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.scanner import Scanner
 from pymc_discrete_hmc.steps.variables import Point
@@ -123,7 +123,7 @@ def prepare_rounds(
     may_save = collapse.values and ratios * move_cost > _WORTH_A_TRIAL * overhead
     if collapse.has_selection or not (may_save or collapse.proposals):
         return None
-    names, graphs, _ = terms_of(model)
+    names, graphs = zip(*collapse.written, strict=True)
     moving = [k for k, graph in enumerate(graphs) if mentioned([graph], sampled)]
     try:
         scanner = scanner_for(Terms([names[k] for k in moving], [graphs[k] for k in moving]))

@@ -1,6 +1,5 @@
 """A compiled target that is held to the model's own log density: exact, or loud."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -15,11 +14,18 @@ from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.steps.trials import perturbations, proposals
 
 
-class VerifiedTarget:
-    """`target` is the fast one until that fails a check. `report` then gets a warning."""
+class MarginalFailure(Exception):
+    """A collapsed density cannot be trusted. The message completes "... because"."""
 
-    def __init__(self, density: Density, report: Callable[[str], None]) -> None:
-        self.density, self._report = density, report
+
+class VerifiedTarget:
+    """`target` is the fast one until that fails a check. `report` then gets a warning.
+
+    A marginal has no such fallback, since the fault may lie in its graph. It raises instead.
+    """
+
+    def __init__(self, density: Density, report: Callable[[str], None], is_marginal: bool) -> None:
+        self.density, self._report, self._is_marginal = density, report, is_marginal
         self.reference = Reference(density)
         self.is_checked = False
         self.failure: str | None = None  # why the full log density is in use
@@ -32,25 +38,15 @@ class VerifiedTarget:
             reason = f"{type(error).__name__}: {error}".splitlines()[0]
             self._fall_back(f"the model's graph could not be compiled ({reason})")
 
-    @functools.cached_property
-    def _compiled_reference(self) -> Reference:
-        return Reference(self.density, compiled=True)
-
     def _fall_back(self, failure: str) -> None:
+        if self._is_marginal:
+            raise MarginalFailure(failure)
         self.failure, self.is_checked = failure, True
         self._report(
             f"The fast ratios are not used, because {failure}. Every move now evaluates the full "
             "log density, which is exact but slow. Please report this model."
         )
         self.target = compile_full(self.density)
-
-    def _confirm(self, compare: Callable[[Reference], str | None]) -> str | None:
-        """NumPy runs the graph as written, which may overflow where PyTensor's version does not.
-        So PyTensor has the last word, but is compiled only if there is a doubt."""
-        if compare(self.reference) is None:
-            return None
-        self.reference = self._compiled_reference
-        return compare(self.reference)
 
     def is_possible(self, state: Ints, others: Sequence[np.ndarray]) -> bool:
         return math.isfinite(self.reference(state, others).logp)
@@ -63,20 +59,25 @@ class VerifiedTarget:
         tries = perturbations(others, np.random.default_rng(0))
         values = next((values for values in tries if self.is_possible(state, values)), others)
 
-        def compare(reference: Reference) -> str | None:
+        def compare() -> str | None:
             moves = proposals(sites, np.random.default_rng(1))
-            return find_mismatch(self.target, reference, state, values, moves)
+            return find_mismatch(self.target, self.reference, state, values, moves)
 
-        if mismatch := self._confirm(compare):
+        if mismatch := self.reference.confirm(compare):
             self._fall_back(f"they do not match the model ({mismatch})")
 
     def audit(self, logp: float, state: Ints, others: Sequence[np.ndarray]) -> bool:
         """Compare a log density that the target has given. False if the target was replaced."""
         if self.failure is not None:
             return True
-        mismatch = self._confirm(lambda ref: ref.total_mismatch(logp, ref(state, others)))
+        reference = self.reference
+        mismatch = reference.confirm(
+            lambda: reference.total_mismatch(logp, reference(state, others))
+        )
         if mismatch:
-            self._fall_back(
-                f"they failed a check while sampling ({mismatch}); distrust earlier draws"
-            )
+            self._fall_back(failed_audit(mismatch))
         return mismatch is None
+
+
+def failed_audit(mismatch: str) -> str:
+    return f"they failed a check while sampling ({mismatch}); distrust earlier draws"

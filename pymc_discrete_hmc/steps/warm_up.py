@@ -175,10 +175,11 @@ class WarmUp:
     @property
     def summary(self) -> str:
         choice = self.tuner.choice
+        slowness = f", which would take Gibbs sampling {choice.time:.0f} sweeps or more to cross"
         return (
-            f"the slowest direction is mostly {self.followed.name(choice.leader)}, "
-            f"which needs at least {choice.time:.0f} Gibbs sweeps. Warm-up chose "
-            f"{self.tuner.sweeps:.1f} collective sweeps a draw."
+            f"the slowest direction is mostly {self.followed.name(choice.leader)}"
+            f"{slowness if choice.time >= 2 else ''}. Warm-up chose {self.tuner.sweeps:.1f} "
+            "collective sweeps a draw."
         )
 
     def finish(self) -> None:

@@ -42,12 +42,16 @@ def _follow(
     facts: Facts,
     stops: Collection[Variable],
 ) -> None:
-    for node in nodes_behind(outputs, lambda v: v in found or v in stops or v in facts):
+    def is_known(v: Variable) -> bool:
+        return v in found or v in stops or v in facts
+
+    for node in nodes_behind(outputs, is_known):
         if not any(v in found for v in node.inputs):
             continue
         if isinstance(node.op, OpFromGraph):
             _follow(inner := inlined_outputs(node), found, facts, stops)
-            found |= {v: found[x] for v, x in zip(node.outputs, inner, strict=True) if x in found}
+            pairs = zip(node.outputs, inner, strict=True)
+            found.update((v, found[x]) for v, x in pairs if x in found)
             continue
         read = _through(node, found, facts)
         if read is None:  # any element may read any other
