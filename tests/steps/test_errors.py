@@ -149,8 +149,9 @@ def test_a_stuck_variable_is_named_once_a_chain(chain_warnings, cores):
 
 def test_a_variable_that_could_move_but_never_does(chain_warnings):
     with pm.Model():
-        pm.Normal("y", 100 * pm.Bernoulli("z", 0.5), observed=100)
-        sample()
+        effect = pm.Laplace("effect", 0, 1000, initval=100.0)
+        pm.Normal("y", effect * pm.Bernoulli("z", 0.5), observed=100)
+        sample([DiscreteHMC(), pm.Metropolis([effect], compile_kwargs=dict(INTERPRETED))])
     (text,) = chain_warnings()
     assert "'z' never moved" in text and "all but certain" in text
 

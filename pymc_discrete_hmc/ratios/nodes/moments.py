@@ -5,17 +5,15 @@ from collections.abc import Sequence
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
 from pymc_discrete_hmc.ratios.ir.expressions import Expr, Kind
-from pymc_discrete_hmc.ratios.ir.layout import Block, Layout
+from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.paths import Index, dirty, prune
 from pymc_discrete_hmc.ratios.ir.tensors import Lazy, Tensor, elementwise
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
-from pymc_discrete_hmc.ratios.runtime.linear_algebra import CANCELLATION
+from pymc_discrete_hmc.ratios.runtime.moments import ANCHOR, FIRST, RECORD, SECOND, WEIGHT
 
 
 class RunningMoments(RunningSum):
-    """Sums of squares about one common number cancel if a cell lies far from it, in units of its
-    own spread. So each cell sums about an anchor of its own: its first member, or else its mean.
-    It takes a new anchor, and is added afresh, when what has passed through it dwarfs its spread.
+    """Each cell has a record, which `runtime/moments.py` describes.
 
     As a `RunningSum` it holds each cell's weighted sum about `centre`. No term reads that, but it
     is a candidate for a direction.
@@ -30,31 +28,21 @@ class RunningMoments(RunningSum):
         super().__init__(layout, terms, (cells,), terms.size)
         self.inputs = members
         self.term_paths = prune([path for x in members for path in x.paths], terms.shape)
-        self.kept = [layout.reserve(x.size, logged=True) if x.paths else None for x in members]
-
-        def by_cell() -> Block:
-            return layout.reserve(cells, logged=True, owner=self)
-
-        self.anchor, self.weight, self.first, self.second = (by_cell() for _ in range(4))
-        self.words = [self.block, self.anchor, self.weight, self.first, self.second, self.magnitude]
-        weights = members[1].generic
-        # Whole weights add up exactly. Others need a count to show an empty cell, and a guard.
-        self.most_weight = weights.bounds[1] * terms.size if weights.within(0, 2**16) else None
-        self.population, self.weight_magnitude = self.weight, None
-        if self.most_weight is None:
-            self.population, self.weight_magnitude = by_cell(), by_cell()
-            self.words += [self.population, self.weight_magnitude]
+        self.kept = [layout.reserve(x.size, logged=bool(x.paths)) for x in members]
+        self.records = layout.reserve(RECORD * cells, logged=True, owner=self)
+        self.is_inexact = not members[1].generic.within(0, 2**16)
 
     @property
     def moments(self) -> Tensor:
         """As `CellMoments` lays them out."""
+        each = self.members[1].bounds
+        bounds = (0, each[1] * self.terms.size) if each and not self.is_inexact else None
 
         def element(index: Index) -> Expr:
-            row, cell = index
-            bounds = None if self.most_weight is None else (0, self.most_weight)
-            weight = ex.load(self.weight, Kind.FLOAT, cell, bounds)
+            row, record = index[0], index[1] * RECORD
+            weight = ex.load(self.records, Kind.FLOAT, record + WEIGHT, bounds)
             anchor, first, second = (
-                ex.load(block, Kind.FLOAT, cell) for block in (self.anchor, self.first, self.second)
+                ex.load(self.records, Kind.FLOAT, record + k) for k in (ANCHOR, FIRST, SECOND)
             )
             shift = ex.call("divide", first, ex.select(ex.compare("eq", weight, 0), 1.0, weight))
             squares = second - first * shift
@@ -62,122 +50,66 @@ class RunningMoments(RunningSum):
             later = ex.select(ex.compare("eq", row, 1), anchor + shift, squares)
             return ex.select(ex.compare("eq", row, 0), weight, later)
 
-        return Lazy(
-            (3, self.size), element, [path.at([None, *path.entries]) for path in self.paths]
-        )
+        paths = [path.at([None, *path.entries]) for path in self.paths]
+        return Lazy((3, self.size), element, paths)
 
     def update(self, code: Code) -> None:
         if code.initial:
             with code.loop(self.size) as cell:
-                code(*(f"F[{block} + {cell}] = 0.0" for block in self.words))
+                code(f"clear_cell({self._record(cell)}, 0.0); F[{self.block} + {cell}] = 0.0")
         for index in dirty(code, self.term_paths, self.terms.shape):
             self._visit(code, index)
         if code.initial:
-            with code.loops(self.shape) as (place,):
-                self._keep_accurate(code, code.value(place))
+            with code.loop(self.size) as cell:
+                self._mend(code, cell)
         else:
             with self.each_change(code):
-                self._keep_accurate(code, code.value(self.position))
+                self._mend(code, code.value(self.position))
+
+    def _record(self, cell: str) -> str:
+        return f"shifted(F, {self.records} + {RECORD} * {cell})"
 
     def _visit(self, code: Code, index: Index) -> None:
         position = code.value(ex.flatten(index, self.terms.shape))
         new = [code.value(x.at(index)) for x in self.members]
-        kept = [
-            (f"{x.kind.view}[{block} + {position}]", f"{block} + {position}", value)
-            for x, block, value in zip(self.members, self.kept, new, strict=True)
-            if block
-        ]
+        places = [f"{block} + {position}" for block in self.kept]
+        words = [f"{x.kind.view}[{at}]" for x, at in zip(self.members, places, strict=True)]
         if code.initial:
-            code(*(f"{word} = {value}" for word, _, value in kept))
-            self._enter(code, *new)
+            code(*(f"{word} = {value}" for word, value in zip(words, new, strict=True)))
+            self._change(code, "enter_cell", *new)
             return
-        old = self._held(code, index)
-        # Two NaNs count as equal, so that a second visit logs nothing.
-        changes = [
-            f"(({a} != {b}) & (({a} == {a}) | ({b} == {b})))"
-            for a, b in zip(new, old, strict=True)
-            if a != b
-        ]
-        with code.block(f"if {' | '.join(changes)}:"):
-            for word, address, value in kept:
-                code.log(address)
-                code(f"{word} = {value}")
-            self._leave(code, *old)
-            self._enter(code, *new)
+        moving = [k for k, x in enumerate(self.members) if x.paths]
+        old = [code.local(words[k]) if k in moving else new[k] for k in range(3)]
+        with code.block(f"if {' | '.join(self.differs(new[k], old[k]) for k in moving)}:"):
+            for k in moving:
+                code.log(places[k])
+                code(f"{words[k]} = {new[k]}")
+            self._change(code, "leave_cell", *old)
+            self._change(code, "enter_cell", *new)
 
-    def _held(self, code: Code, index: Index) -> list[str]:
-        """The cell, weight and value with which a member is counted."""
-        position = code.value(ex.flatten(index, self.terms.shape))
-        return [
-            code.local(f"{x.kind.view}[{block} + {position}]") if block else code.value(x.at(index))
-            for x, block in zip(self.members, self.kept, strict=True)
-        ]
+    def differs(self, new: str, old: str) -> str:
+        """Two NaNs count as equal, so that a second visit logs nothing."""
+        return f"(({new} != {old}) & (({new} == {new}) | ({old} == {old})))"
 
-    def _enter(self, code: Code, cell: str, weight: str, value: str) -> None:
-        with code.block(f"if {weight} != 0:"):
+    def _change(self, code: Code, routine: str, cell: str, weight: str, value: str) -> None:
+        if not code.initial:
             self._open(code, cell)
-            with code.block(f"if F[{self.population} + {cell}] == 0:"):
-                self._clear(code, cell, anchor=value)
-            self._count(code, cell, weight, value, "+")
-
-    def _leave(self, code: Code, cell: str, weight: str, value: str) -> None:
-        with code.block(f"if {weight} != 0:"):
-            self._open(code, cell)
-            self._count(code, cell, weight, value, "-")
-            with code.block(f"if F[{self.population} + {cell}] == 0:"):
-                self._clear(code, cell, anchor="0.0")
+        code(f"{routine}({self._record(cell)}, {weight}, {value}, {self.is_inexact})")
+        term = f"select({weight} != 0, {weight} * ({value} - {code.value(self.centre)}), 0.0)"
+        code(f"F[{self.block} + {cell}] {'+' if routine == 'enter_cell' else '-'}= {term}")
 
     def _open(self, code: Code, cell: str) -> None:
         """Log a cell when a move first changes it."""
-        if code.initial:
-            return
         with code.block(f"if I[{self.seen} + {cell}] != epoch:"):
             code(f"I[{self.seen} + {cell}] = epoch")
             self.note_change(code, cell)
-            for block in self.words:
-                code.log(f"{block} + {cell}")
+            code.log(f"{self.block} + {cell}")
+            code(f"L = log_cell(I, L, {self.records} + {RECORD} * {cell}, {self.is_inexact})")
             if self.previous:
                 code(f"I[{self.previous} + {cell}] = I[{self.block} + {cell}]")
 
-    def _clear(self, code: Code, cell: str, anchor: str) -> None:
-        code(*(f"F[{x} + {cell}] = {anchor if x is self.anchor else 0.0}" for x in self.words))
-
-    def _count(self, code: Code, cell: str, weight: str, value: str, sign: str) -> None:
-        gap = code.local(f"{value} - F[{self.anchor} + {cell}]")
-        square = code.local(f"{weight} * {gap} * {gap}")
-        code(f"F[{self.block} + {cell}] {sign}= {weight} * ({value} - {code.value(self.centre)})")
-        code(f"F[{self.first} + {cell}] {sign}= {weight} * {gap}")
-        if not code.initial:
-            code(f"F[{self.magnitude} + {cell}] += F[{self.second} + {cell}]")
-        code(f"F[{self.second} + {cell}] {sign}= {square}")
-        if self.weight_magnitude:
-            code(f"F[{self.population} + {cell}] {sign}= 1.0")
-        if self.weight_magnitude and not code.initial:
-            code(f"F[{self.weight_magnitude} + {cell}] += F[{self.weight} + {cell}]")
-        code(f"F[{self.weight} + {cell}] {sign}= {weight}")
-
-    def _keep_accurate(self, code: Code, cell: str) -> None:
-        weight, first, second, passed = (
-            f"F[{block} + {cell}]"
-            for block in (self.weight, self.first, self.second, self.magnitude)
-        )
-        room = f"{second} + {code.value(self.floor)} - ({passed} + {second}) * {CANCELLATION}"
-        is_accurate = f"({first} * {first} <= ({room}) * {weight})"
-        if self.weight_magnitude:
-            is_accurate += f" & (F[{self.weight_magnitude} + {cell}] * {CANCELLATION} <= {weight})"
-        with code.block(f"if not ({is_accurate}):"):
-            self._add_afresh(code, cell)
-
-    def _add_afresh(self, code: Code, cell: str) -> None:
-        total, moment = code.local(0.0), code.local(0.0)
-        with code.loops(self.terms.shape) as index:
-            home, weight, value = self._held(code, index)
-            with code.block(f"if ({home} == {cell}) & ({weight} != 0):"):
-                code(f"{total} += {weight}; {moment} += {weight} * {value}")
-        self._clear(code, cell, anchor=f"{moment} / {total}")
-        with code.loops(self.terms.shape) as index:
-            home, weight, value = self._held(code, index)
-            with code.block(f"if ({home} == {cell}) & ({weight} != 0):"):
-                self._count(code, cell, weight, value, "+")
-        for block in filter(None, (self.magnitude, self.weight_magnitude)):
-            code(f"F[{block} + {cell}] = 0.0")
+    def _mend(self, code: Code, cell: str) -> None:
+        pairs = zip(self.members, self.kept, strict=True)
+        arrays = ", ".join(f"shifted({x.kind.view}, {block})" for x, block in pairs)
+        settings = f"{code.value(self.floor)}, {self.is_inexact}"
+        code(f"mend_cell({self._record(cell)}, {cell}, {settings}, ({arrays}, {self.terms.size}))")
