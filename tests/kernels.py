@@ -3,15 +3,16 @@
 import importlib.util
 import inspect
 import sys
+from pathlib import Path
 
-from pymc_discrete_hmc.native.cache import digest
+from pymc_discrete_hmc.native.sources import digest, file_digest
 
 
 def recompiled(module, **replacements):
     """A copy of the module, whose kernels will be compiled with these names replaced."""
-    # The name is a key of the compile cache, so it has to change with the fault.
+    # The name is a key of the compile cache, so it has to change with the fault and its callees.
     faults = [
-        (key, x.__module__, x.__name__, inspect.getsource(x.py_func))
+        (key, x.__module__, x.__name__, file_digest(Path(inspect.getfile(x.py_func))))
         for key, x in replacements.items()
     ]
     name = f"broken_{digest(module.__name__, faults)}"

@@ -1,105 +1,105 @@
-"""The compile cache: one checksummed file for each compiled function.
+"""Compiling with Numba, through our own cache: one file for each compiled function.
 
-Numba's own cache raises on a damaged file, misses changes in callees, and keeps an index that
-concurrent writers can leave inconsistent. Here any trouble with a file only means compiling again.
+Numba's cache raises on a damaged file, misses changes in callees, and keeps an index that
+concurrent writers can leave inconsistent. Ours rests on Numba's private names, so each use of one
+is guarded. Any trouble with them, or with a file, only means compiling again.
 """
 
 import contextlib
-import functools
-import hashlib
-import os
 import pickle
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 
-_CHECKSUM_BYTES = 32
+from pymc_discrete_hmc.native import store
+from pymc_discrete_hmc.native.sources import digest, file_digest, text_digest
 
 
-def cache_directory() -> Path:
-    if chosen := os.environ.get("PYMC_DISCRETE_HMC_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pymc_discrete_hmc"
-
-
-def digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-
-
-@functools.cache
 def source_digest(folder: Path) -> str:
-    """Covers all that a function in `folder` may use: that folder, `native` and the limits.
-
-    A folder inside `dynamics` may also use `dynamics` itself.
-    """
-    native = Path(__file__).parent
-    folders = {
-        folder,
-        native,
-        *(parent for parent in folder.parents[:1] if parent.name == "dynamics"),
-    }
-    files = sorted([native.parent / "limits.py", *(f for d in folders for f in d.glob("*.py"))])
-    return digest(*(file.read_bytes() for file in files))
+    """Covers the modules of `folder` and of `native`, and all that they import."""
+    files = [*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")]
+    return digest(sorted(map(file_digest, files)))
 
 
-class DiskCache(NullCache):
+class DiskCache:
     """Stands in for the cache of a Numba function. `key` must cover the function's source."""
 
     def __init__(self, key: str) -> None:
         self.key = key
 
-    def _path(self, signature: Any, context: Any) -> Path:
-        processor = context.codegen().magic_tuple()
-        name = digest(self.key, str(signature), processor, numba.__version__, sys.version)
-        return cache_directory() / f"{name}.bin"
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        """Whatever else Numba asks of a cache, such as `flush`, does nothing."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return lambda *arguments, **options: None
 
-    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
+    def load_overload(self, *arguments: Any, **options: Any) -> Any:
         with contextlib.suppress(Exception):
-            path = self._path(signature, context)
-            content = path.read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if checksum == _checksum(path, payload):
-                return CompileResult._rebuild(context, *pickle.loads(payload))
+            return self._load(*arguments, **options)
         return None
 
-    def save_overload(self, signature: Any, result: CompileResult) -> None:
-        if result.library.has_dynamic_globals:  # addresses that hold in this process only
-            return
-        payload = dumps(result._reduce())
-        with contextlib.suppress(OSError, RuntimeError):  # the latter: there is no home folder
-            path = self._path(signature, result.target_context)
-            _write_atomically(path, _checksum(path, payload) + payload)
+    def save_overload(self, *arguments: Any, **options: Any) -> None:
+        with contextlib.suppress(Exception):
+            self._save(*arguments, **options)
+
+    def _key_for(self, signature: Any, context: Any) -> str:
+        processor = context.codegen().magic_tuple()
+        return digest(self.key, str(signature), processor, numba.__version__, sys.version)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
+        context.refresh()
+        payload = store.load(self._key_for(signature, context))
+        return None if payload is None else CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def _save(self, signature: Any, result: Any) -> None:
+        from numba.core.serialize import dumps
+
+        if not result.library.has_dynamic_globals:  # addresses that hold in this process only
+            store.save(self._key_for(signature, result.target_context), dumps(result._reduce()))
 
 
-def _checksum(path: Path, payload: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + payload).digest()
+def _attach_cache(
+    compiled: Any, function: Callable[..., Any], options: dict[str, Any], source: str | None = None
+) -> None:
+    if function.__closure__:  # its source does not say what it has captured
+        return
+    with contextlib.suppress(OSError, AttributeError):  # no source to read, or no such attribute
+        code = text_digest(source) if source else file_digest(Path(function.__code__.co_filename))
+        compiled._cache = DiskCache(
+            digest(function.__module__, function.__qualname__, options, code)
+        )
 
 
-def _write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".partial")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
-        os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
+def c_function(
+    function: Callable[..., Any], signature: Any, source: str | None = None, **options: bool
+) -> Any:
+    """Compile a C function now. Its `address` is valid while the result lives.
+
+    `source` is the text of the function's module, if that is generated.
+    """
+    # Under any other error model a division could raise, and a C function that raises returns
+    # 0.0: a move that the sampler would accept.
+    settings = {"error_model": "numpy", "_nrt": False, **options}
+    with contextlib.suppress(Exception):  # a fault in the function itself is raised again below
+        from numba.core.ccallback import CFunc
+
+        compiled = CFunc(function, (signature.args, signature.return_type), {}, dict(settings))
+        _attach_cache(compiled, function, settings, source)
+        compiled.compile()
+        if compiled.address:
+            return compiled
+    return numba.cfunc(signature, **settings)(function)
 
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
     # No fastmath: minus infinity marks an impossible state, and NaN a faulty one.
     dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    folder = Path(function.__code__.co_filename).parent
-    name = f"{function.__module__}.{function.__qualname__}"
-    dispatcher._cache = DiskCache(digest(name, source_digest(folder)))
+    _attach_cache(dispatcher, function, options)
     return dispatcher
 
 
