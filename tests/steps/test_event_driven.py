@@ -203,8 +203,13 @@ def test_an_interrupt_stops_a_draw_and_the_step_can_go_on():
 
     step = step_on("hypercube", duration=1000, balance=interrupting)
     point = default_start(small("hypercube").model)
-    with pytest.raises(KeyboardInterrupt):
-        step.step(point)
+    # A background job starts with SIGINT ignored, and then Python installs no handler.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            step.step(point)
+    finally:
+        signal.signal(signal.SIGINT, previous)
     assert len(calls) == 150
     assert step.step(point)[1][0]["dhmc_jumps"] > 0
 
