@@ -92,6 +92,28 @@ def test_the_same_seed_gives_the_same_draws():
     assert not np.array_equal(*runs[0].posterior["k"].values)
 
 
+def test_each_chain_starts_afresh_and_stops_tuning(monkeypatch):
+    """PyMC starts a chain with `set_rng` before version 6.3, and with `setup_chain` since."""
+    events, start, move = [], DiscreteHMC._start_chain, DiscreteHMC._move
+
+    def record_start(self, point):
+        events.append("start")
+        start(self, point)
+
+    def record_move(self, point):
+        events.append("tune" if self.tune else "draw")
+        return move(self, point)
+
+    with pm.Model():
+        pm.Bernoulli("z", 0.3, shape=3)
+        step = DiscreteHMC()
+        monkeypatch.setattr(DiscreteHMC, "_start_chain", record_start)
+        monkeypatch.setattr(DiscreteHMC, "_move", record_move)
+        sample(step, draws=2, tune=3, chains=2)
+        sample(step, draws=2, tune=0)
+    assert events == (["start"] + ["tune"] * 3 + ["draw"] * 2) * 2 + ["start", "draw", "draw"]
+
+
 def test_a_copy_made_in_mid_chain_samples():
     model = mixed_model()
     step = DiscreteHMC(model=model)
