@@ -16,7 +16,7 @@ from pymc_discrete_hmc.collapse.graphs import constant, doubles, rebuild, spread
 from pymc_discrete_hmc.collapse.picks import moved_inputs
 from pymc_discrete_hmc.collapse.view import View
 from pymc_discrete_hmc.ops.tally import BinCount
-from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.facts import Facts, Role
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LARGEST_TABLE = 2**20
@@ -85,7 +85,7 @@ def log_rising(
     start: Variable, counts: Variable, most: float, facts: Facts, step: float = 1.0
 ) -> Variable:
     """`gammaln(start + step * counts) - gammaln(start)`, from a table if `start` is data."""
-    if start in facts and facts.is_dependent(counts) and 0 <= most < _LARGEST_TABLE:
+    if start in facts and facts.role(counts) is not Role.VARYING and 0 <= most < _LARGEST_TABLE:
         starts, rows = np.unique(facts[start], return_inverse=True)
         length = 2 ** int(most).bit_length()  # rounded, so that similar data share compiled code
         if starts.size * length <= _LARGEST_TABLE:

@@ -18,12 +18,6 @@ from pymc_discrete_hmc.native import store
 from pymc_discrete_hmc.native.sources import digest, file_digest, text_digest
 
 
-def source_digest(folder: Path) -> str:
-    """Covers the modules of `folder` and of `native`, and all that they import."""
-    files = [*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")]
-    return digest(sorted(map(file_digest, files)))
-
-
 class DiskCache:
     """Stands in for the cache of a Numba function. `key` must cover the function's source."""
 

@@ -2,13 +2,11 @@
 
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from types import ModuleType
 
-from numba.core.ccallback import CFunc
-
 from pymc_discrete_hmc.native.buffer import DELTA_SIGNATURE, INIT_SIGNATURE
-from pymc_discrete_hmc.native.cache import DiskCache, digest, source_digest
+from pymc_discrete_hmc.native.cache import c_function
+from pymc_discrete_hmc.native.sources import digest
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
 from pymc_discrete_hmc.ratios.ir.layout import Layout
@@ -25,6 +23,7 @@ from pymc_discrete_hmc.native.intrinsics import *
 from pymc_discrete_hmc.native.vector_math import *
 from pymc_discrete_hmc.ratios.runtime.factorials import *
 from pymc_discrete_hmc.ratios.runtime.linear_algebra import *
+from pymc_discrete_hmc.ratios.runtime.moments import *
 from pymc_discrete_hmc.ratios.runtime.sorting import *
 """
 
@@ -107,20 +106,14 @@ def _body(order: Sequence[Node], results: Sequence[Node], code: Code) -> list[st
 
 def compile_source(source: str) -> tuple[int, int]:
     """The addresses of `init` and `delta`, which stay valid for the life of the process."""
-    key = digest(source, source_digest(Path(__file__).parent / "runtime"))
-    name = f"_discrete_hmc_{key}"  # also keeps the machine symbols of two models apart
+    name = f"_discrete_hmc_{digest(source)}"  # also keeps the machine symbols of two models apart
     module = sys.modules.get(name)
     if not hasattr(module, "compiled"):
         module = sys.modules[name] = ModuleType(name)
         exec(compile(source, f"<{name}>", "exec"), vars(module))
-        functions = []
-        for function, signature in ((module.init, INIT_SIGNATURE), (module.delta, DELTA_SIGNATURE)):
-            # Under any other error model a division could raise, and a C function that raises
-            # returns 0.0: a move that the sampler would accept.
-            options = {"error_model": "numpy", "_nrt": False, "forceinline": True}
-            functions.append(CFunc(function, (signature.args, signature.return_type), {}, options))
-            functions[-1]._cache = DiskCache(digest(key, function.__name__))
-            functions[-1].compile()
-        vars(module)["compiled"] = functions
+        vars(module)["compiled"] = [
+            c_function(module.init, INIT_SIGNATURE, source, forceinline=True),
+            c_function(module.delta, DELTA_SIGNATURE, source, forceinline=True),
+        ]
     init, delta = vars(module)["compiled"]
     return init.address, delta.address

@@ -26,7 +26,7 @@ class AuditCalendar:
             self._next_fixed *= 4
         elif self._savings < audit_cost:
             return False
-        self._savings -= audit_cost
+        self._savings = 0.0
         return True
 
 

@@ -313,11 +313,11 @@ class DiscreteHMC(DiscreteStep):
         return point | values, problem.logp + log_conditional
 
     def _slice_parents(self, point: Point, problem: Problem) -> tuple[Point, float]:
-        """No other step has them. This trusts nothing but the model's own graph."""
-        state, reference = problem.space.state_of(point), problem.verified.reference
+        """No other step has them. The problem is the model as written, and is audited as such."""
 
         def logp(values: Point) -> float:
-            return reference(state, problem.others_at(values)).logp
+            problem.condition_on(values)
+            return problem.logp
 
         point = slice_sweep(logp, point, [value.name for value in self._claimed], self.rng)
         return point, logp(point)

@@ -3,6 +3,7 @@
 It is Neal's procedure with doubling, which needs no gradient and no tuning, whatever the scale.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -33,6 +34,7 @@ def slice_sweep(
 def slice_draw(logp: Callable[[float], float], start: float, rng: Generator) -> float:
     level = logp(start) - rng.standard_exponential()
 
+    @functools.cache
     def is_inside(x: float) -> bool:
         return level <= logp(x) < math.inf
 

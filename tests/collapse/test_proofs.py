@@ -1,4 +1,4 @@
-"""A family's conditions are proved from the graph. Trials near the start would pass all of these."""
+"""A family's conditions are proved from the graph. Trials near the start would miss these."""
 
 import numpy as np
 import pymc as pm

@@ -53,7 +53,7 @@ def test_a_fault_that_shows_late_is_caught_soon(monkeypatch):
 
 
 def test_a_wrong_rule_for_a_marginal_leaves_the_parents_to_nuts(monkeypatch):
-    monkeypatch.setattr(RunningMoments, "_leave", lambda *_: None)
+    monkeypatch.setattr(RunningMoments, "differs", lambda *_: "False")
     with mixture(), pytest.warns(UserWarning, match="collapsed ratios are not used"):
         step = DiscreteHMC(compile_kwargs=INTERPRETED)
     assert [v.name for v in step.vars] == ["z"]

@@ -14,13 +14,11 @@ ratio then costs `nk` more.
 
 import functools
 import math
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numba import types
-from numba.core.ccallback import CFunc
 
-from pymc_discrete_hmc.native.cache import DiskCache, digest, inlined, routine, source_digest
+from pymc_discrete_hmc.native.cache import c_function, inlined, routine
 from pymc_discrete_hmc.native.intrinsics import INTEGERS, Pointer, accumulate, as_floats, shifted
 
 # The words at the head of a fit. First what the generated code writes there,
@@ -519,11 +517,6 @@ def _update(I: Pointer, head: int, changed: Pointer, count: int) -> float:
 
 
 @functools.cache
-def compiled_update() -> CFunc:
+def compiled_update() -> Any:
     """Models call it by address. Linked into each, it would be optimised again each time."""
-    arguments = (INTEGERS, types.int64, INTEGERS, types.int64)
-    options = {"error_model": "numpy", "_nrt": False}
-    function = CFunc(_update, (arguments, types.float64), {}, options)
-    function._cache = DiskCache(digest(__name__, source_digest(Path(__file__).parent)))
-    function.compile()
-    return function
+    return c_function(_update, types.float64(INTEGERS, types.int64, INTEGERS, types.int64))
