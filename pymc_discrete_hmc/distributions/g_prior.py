@@ -17,6 +17,7 @@ from pymc_discrete_hmc.distributions.arguments import as_tensor
 from pymc_discrete_hmc.ops.regression import ResidualShare, standardised
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.spaces.axes import is_permutation, model_labels, model_sites, positions
 
 
 class GPriorRegressionRV(RandomVariable):
@@ -130,6 +131,7 @@ def draw_g_prior_parameters(
     A dataset with `coefficients` (zero where excluded), `intercept`, and the noise's `variance` and
     standard deviation `sigma`. The mean response at a row `x` is `intercept + x @ coefficients`.
     It also has each column's indicator, `include`, so the summaries of selection take it as it is.
+    The predictors are in the order of the columns of `X`, even if the trace was reordered.
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     law, posterior = _find_regression(model, var_name), _posterior_of(idata)
@@ -137,10 +139,25 @@ def draw_g_prior_parameters(
     outputs = [X, model.rvs_to_values[law], include, g]
     inputs = _recorded_inputs(outputs, model, posterior)
     program = Program(inputs, outputs, Facts({}))
-    traces = [posterior[v.name].transpose("chain", "draw", ...).values for v in inputs]
+    traces = [_as_in_model(posterior[v.name], model) for v in inputs]
     shape = (posterior.sizes["chain"], posterior.sizes["draw"])
     draws = [_draw(rng, *program(*(x[index] for x in traces))) for index in np.ndindex(shape)]
     return _as_dataset(draws, posterior, _predictor_dim(law, model, posterior), model)
+
+
+def _as_in_model(draws: xr.DataArray, model: Any) -> np.ndarray:
+    draws = draws.transpose("chain", "draw", ...)
+    sites = model_sites(draws.isel(chain=0, draw=0, drop=True), model)
+    return draws.values.reshape(*draws.shape[:2], -1)[:, :, sites]
+
+
+def _predictor_labels(dim: str, count: int, posterior: Any, model: Any) -> np.ndarray:
+    """In the order of the columns of `X`. The trace's are preferred: a user may have set them."""
+    if dim in posterior.coords and posterior[dim].shape == (count,):
+        labels, places = posterior[dim].values, positions(posterior, dim, model)
+        is_known = places is not None and is_permutation(places)
+        return labels[np.argsort(np.asarray(places))] if is_known else labels
+    return np.arange(count) if (given := model_labels(model, dim)) is None else given.to_numpy()
 
 
 def _as_dataset(draws: list[dict[str, Any]], posterior: Any, dim: str, model: Any) -> xr.Dataset:
@@ -149,8 +166,7 @@ def _as_dataset(draws: list[dict[str, Any]], posterior: Any, dim: str, model: An
     for name, first in draws[0].items():
         values = np.reshape([draw[name] for draw in draws], (*shape, *np.shape(first)))
         variables[name] = (("chain", "draw", dim)[: values.ndim], values)
-    labels = posterior[dim].values if dim in posterior.coords else model.coords.get(dim)
-    coords[dim] = np.arange(len(draws[0]["include"])) if labels is None else np.asarray(labels)
+    coords[dim] = _predictor_labels(dim, len(draws[0]["include"]), posterior, model)
     return xr.Dataset(variables, coords)
 
 

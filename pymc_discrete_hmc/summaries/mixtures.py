@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special
 
 from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.summaries.alignment import component_positions, model_in_context
 from pymc_discrete_hmc.summaries.diagnostics import diagnose
 from pymc_discrete_hmc.summaries.traces import (
     as_matrix,
@@ -46,7 +47,8 @@ def _components(idata: Any, labels: xr.DataArray, dim: str | None) -> pd.Index:
             f"`component_dim` must be a dimension with room for the {count} labels of "
             f"{labels.name!r}; got {dim!r}. The posterior has {dict(posterior.sizes)}."
         )
-    return pd.Index(posterior[dim].values, name=dim)
+    places = component_positions(posterior, dim, model_in_context(labels.name))
+    return pd.Index(posterior[dim].values[np.argsort(places)], name=dim)
 
 
 def membership_probabilities(

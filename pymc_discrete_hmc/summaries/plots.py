@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.cluster import hierarchy
 from scipy.spatial import distance
 
+from pymc_discrete_hmc.summaries.alignment import paired
 from pymc_discrete_hmc.summaries.mixtures import coclustering
 from pymc_discrete_hmc.summaries.rankings import Items, rank_probabilities
 from pymc_discrete_hmc.summaries.selection import inclusion_probabilities, most_visited
@@ -133,7 +134,9 @@ def _component_values(idata: Any, given: Any, weights: xr.DataArray) -> np.ndarr
     """A parameter with a row for each draw, and a column for each component or one for all."""
     if not isinstance(given, str):
         return np.broadcast_to(given, as_matrix(weights).shape)
-    if (values := as_matrix(draws_of(idata, given))).shape[1] not in (1, weights.shape[-1]):
+    draws = draws_of(idata, given)
+    values = as_matrix(paired(draws, weights) if draws[0, 0].size > 1 else draws)
+    if values.shape[1] not in (1, weights.shape[-1]):
         raise ValueError(
             f"{given!r} must be a scalar, or have a value for each of the {weights.shape[-1]} "
             "components. This plot is for mixtures in one dimension."

@@ -1,6 +1,7 @@
 """Summaries of variable selection that also need the values of the predictors."""
 
 import heapq
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -8,12 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_discrete_hmc.spaces.axes import positions, sampled_dims
+from pymc_discrete_hmc.summaries.alignment import is_shuffled, model_in_context
 from pymc_discrete_hmc.summaries.selection import effects_of
 from pymc_discrete_hmc.summaries.traces import (
     as_matrix,
     blocks,
     draws_of,
     indicators_of,
+    one_draw,
     site_index,
     tails,
 )
@@ -24,6 +28,18 @@ def _in_pandas(X: Any, column_dim: Hashable) -> Any:
     if isinstance(X, xr.DataArray) and X.ndim in (1, 2):
         X = X.transpose(..., *(dim for dim in X.dims if dim == column_dim)).to_pandas()
     return X.to_frame().T if isinstance(X, pd.Series) else X
+
+
+def _warn_if_reordered(include: xr.DataArray) -> None:
+    """Columns without labels may follow the model's order or the trace's, and nothing tells."""
+    like, model = one_draw(include), model_in_context(include.name)
+    is_transposed = sampled_dims(like, model) != list(like.dims)
+    if is_transposed or any(is_shuffled(positions(like, dim, model)) for dim in like.dims):
+        warnings.warn(
+            f"{include.name!r} was reordered after sampling, and the columns of `X` are taken to "
+            "be in the new order. To be sure, label them with its coordinates.",
+            stacklevel=4,
+        )
 
 
 def _design(X: Any, include: xr.DataArray) -> pd.DataFrame:
@@ -37,6 +53,8 @@ def _design(X: Any, include: xr.DataArray) -> pd.DataFrame:
     elif are_named:
         absent = names[~names.isin(table.columns)].tolist()
         raise ValueError(f"`X` lacks the columns {absent[:10]}. Add them, or pass an array.")
+    else:
+        _warn_if_reordered(include)
     if table.shape[1] != len(names) or table.empty:
         raise ValueError(
             f"`X` needs rows with a column for each of the {len(names)} indicators of "

@@ -14,12 +14,14 @@ import xarray as xr
 from scipy import optimize
 
 from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.spaces.axes import sampled_dims
+from pymc_discrete_hmc.summaries.alignment import model_in_context, whole_positions
 from pymc_discrete_hmc.summaries.traces import (
     SAMPLE,
     as_matrix,
     check_count,
+    integers_of,
     one_draw,
-    orderings_of,
     over_sites,
     posterior_of,
     site_index,
@@ -33,6 +35,21 @@ Items: TypeAlias = str | Sequence[Any] | np.ndarray | pd.Index | None
 _MOST_CELLS = 25_000_000  # 5,000 items for one ordering
 
 
+def _orderings(idata: Any, name: str) -> xr.DataArray:
+    """With the places along the last axis, from first to last."""
+    draws, model = integers_of(idata, name, "an ordering"), model_in_context(name)
+    if draws.ndim > 2:
+        place = sampled_dims(one_draw(draws), model)[-1]
+        order = np.argsort(whole_positions(draws, place, model))
+        draws = draws.transpose(..., place).isel({place: order})
+    if draws.ndim == 2 or np.any(np.sort(draws.values, axis=-1) != np.arange(draws.shape[-1])):
+        raise ValueError(
+            f"{name!r} is not an ordering: each draw must list the items from 0, each once, along "
+            "its last axis. Name a `Permutation`, `PlackettLuce` or `Mallows` variable."
+        )
+    return draws
+
+
 def _item_names(idata: Any, orderings: xr.DataArray, items: Items) -> np.ndarray:
     n = orderings.shape[-1]
     if isinstance(items, str):
@@ -40,7 +57,10 @@ def _item_names(idata: Any, orderings: xr.DataArray, items: Items) -> np.ndarray
             raise ValueError(
                 f"The posterior has no dimension {items!r}. Pass the items' names as a list."
             )
-        items = posterior[items].values
+        labels, model = posterior[items], model_in_context(orderings.name)
+        if labels.ndim == 1:  # an item is a position in the model
+            labels = labels[np.argsort(whole_positions(posterior, labels.dims[0], model))]
+        items = labels.values
     names = np.arange(n) if items is None else np.asarray(items)
     if names.shape != (n,):
         raise ValueError(
@@ -50,7 +70,7 @@ def _item_names(idata: Any, orderings: xr.DataArray, items: Items) -> np.ndarray
 
 
 def _rank_draws(idata: Any, var_name: str, items: Items) -> xr.DataArray:
-    orderings = orderings_of(idata, var_name)
+    orderings = _orderings(idata, var_name)
     batch = orderings.isel({orderings.dims[-1]: 0}, drop=True)
     dim = unused_dim(items if isinstance(items, str) else "item", batch)
     coords = {**batch.coords, dim: _item_names(idata, orderings, items)}

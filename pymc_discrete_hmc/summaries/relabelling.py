@@ -1,24 +1,46 @@
 """Undoing label switching."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import optimize, sparse
 
+from pymc_discrete_hmc.spaces.axes import places_in, positions
+from pymc_discrete_hmc.steps.recording import LAYOUT, PROBABILITY
+from pymc_discrete_hmc.summaries.alignment import (
+    component_positions,
+    draw_rows,
+    is_shuffled,
+    model_in_context,
+)
+from pymc_discrete_hmc.summaries.leftovers import do_chains_agree, leftovers
+from pymc_discrete_hmc.summaries.renaming import Places, Renaming, reordered
+from pymc_discrete_hmc.summaries.symmetry import Verdict, aligned_by_model
 from pymc_discrete_hmc.summaries.traces import (
     as_matrix,
+    as_rows,
     blocks,
-    draws_of,
     group_of,
+    has_draws,
     labels_of,
     posterior_of,
+    statistic_names,
     value_counts,
+    with_rows,
 )
 
 _MOST_ROUNDS = 100
+# Their draws are those of the posterior, unlike the draws of warm-up and of the prior.
+_DERIVED_GROUPS = (
+    "posterior_predictive",
+    "predictions",
+    "log_likelihood",
+    "log_prior",
+    "unconstrained_posterior",
+)
 
 
 def _overlaps(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -72,27 +94,95 @@ def _component_count(posterior: xr.Dataset, labels: xr.DataArray, dims: list[str
     return lengths[dims[0]]
 
 
-def _warn_of_forgotten(posterior: xr.Dataset, labels: xr.DataArray, dims: list[str]) -> None:
-    """A parameter without `dims` would keep its old order, and no longer fit the labels."""
-    count = posterior.sizes[dims[0]]
-    for name, draws in posterior.data_vars.items():
-        unnamed = [dim for dim in draws.dims if str(dim).startswith(f"{name}_dim_")]
-        likely = [dim for dim in unnamed if draws.sizes[dim] == count]
-        if likely and name != labels.name and set(dims).isdisjoint(draws.dims):
+def _with_chains(group: xr.Dataset) -> xr.Dataset:
+    """Selecting one chain drops the dimension."""
+    return (
+        group if "chain" in group.dims or "draw" not in group.dims else group.expand_dims("chain")
+    )
+
+
+def _places(posterior: xr.Dataset, dims: list[str], model: Any) -> Places:
+    for dim in dims[1:]:
+        is_unknown = any(positions(posterior, x, model) is None for x in (dim, dims[0]))
+        by_label = places_in(posterior.get_index(dims[0]), posterior.get_index(dim))
+        if is_unknown and is_shuffled(by_label):
             warnings.warn(
-                f"{name!r} has an axis with the length of the components, but is not reordered. If "
-                f"it runs over them, add {likely[0]!r} to `component_dims`. If not, give {name!r} "
-                "`dims` of its own.",
+                f"{dims[0]!r} and {dim!r} have the same coordinates in different orders, and are "
+                "paired by position. If the trace was reordered, pass `model`.",
                 stacklevel=3,
             )
+    return {dim: component_positions(posterior, dim, model) for dim in dims}
 
 
-def _reordered(draws: xr.DataArray, sources: np.ndarray, dims: list[str]) -> xr.DataArray:
-    values = draws.values
-    for axis in (k for k, dim in enumerate(draws.dims) if dim in dims):
-        others = tuple(k for k in range(2, draws.ndim) if k != axis)
-        values = np.take_along_axis(values, np.expand_dims(sources, others), axis)
-    return draws.copy(data=values)
+def _verdict(
+    model: Any, old: xr.Dataset, new: xr.Dataset, renaming: Renaming, labels: str, dims: list[str]
+) -> Verdict:
+    """A model that is merely in context need not fit the trace, and is then of no use."""
+    known = model_in_context(labels) if model is None else model
+    if known is None or not renaming.changed_rows.size:
+        return Verdict(new, [])
+    try:
+        return aligned_by_model(known, old, new, renaming, labels, dims)
+    except Exception as error:  # a user's graph may raise anything
+        if model is None:
+            return Verdict(new, [])
+        raise ValueError(
+            f"`model` cannot be evaluated at this trace: {error}. Leave it out, or pass the model "
+            "and the data as they were sampled."
+        ) from error
+
+
+def _matched(
+    group: xr.Dataset, posterior: xr.Dataset, renaming: Renaming, places: Places
+) -> tuple[Renaming, Places] | None:
+    """The same for a derived group, if its draws and components are among the posterior's."""
+    own = {}
+    for dim in set(places) & set(group.dims):
+        given, labels = posterior.get_index(dim), group.get_index(dim)
+        found = np.arange(len(given)) if given.equals(labels) else places_in(given, labels)
+        if found is None or len(found) != len(given):
+            return None
+        own[dim] = places[dim][found]
+    rows = draw_rows(posterior, group) if has_draws(group) else None
+    return None if rows is None else (renaming.at(rows), own)
+
+
+def _derived_groups(
+    idata: Any, posterior: xr.Dataset, renaming: Renaming, places: Places, is_mixed: bool
+) -> Iterator[tuple[str, xr.Dataset, list[str]]]:
+    """The name of each, the group relabelled, and what was left in it."""
+    for name in _DERIVED_GROUPS:
+        if (group := group_of(idata, name)) is None:
+            continue
+        group = _with_chains(group)
+        if match := _matched(group, posterior, renaming, places):
+            group = reordered(group, *match)
+            left = [x for x, _ in leftovers(group, match[0], list(places), is_mixed, guesses=False)]
+        else:
+            left = [str(x) for x, draws in group.items() if set(places) & set(draws.dims)]
+        yield name, group, left
+
+
+def _without_probabilities(statistics: xr.Dataset, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
+    """Those of a variable that changed were of the old labels."""
+    recorded = [x for x in old if statistic_names(statistics, f"{PROBABILITY}{x}")]
+    changed = [name for name in recorded if not old[name].equals(new[name])]
+    stale = [f"{kind}{name}" for kind in (PROBABILITY, LAYOUT) for name in changed]
+    return statistics.drop_vars([x for name in stale for x in statistic_names(statistics, name)])
+
+
+def _posterior_notes(
+    verdict: Verdict, renaming: Renaming, labels: str, dims: list[str], is_mixed: bool
+) -> Iterator[str]:
+    if verdict.suspects is not None:
+        yield (
+            f"Relabelling changed the model's density, so the result is not its posterior. Either "
+            f"the prior of {labels!r} tells the components apart, or one of {verdict.suspects} "
+            "does, or belongs to them in a way that is not a reordering."
+        )
+    rest = verdict.posterior.drop_vars({labels, *verdict.judged})
+    for _, message in leftovers(rest, renaming, dims, is_mixed, guesses=not verdict.judged):
+        yield message
 
 
 def _with_groups(idata: Any, groups: dict[str, xr.Dataset]) -> Any:
@@ -108,13 +198,15 @@ def _with_groups(idata: Any, groups: dict[str, xr.Dataset]) -> Any:
     return type(idata)(attrs=idata.attrs, warn_on_custom_groups=False, **kept | groups)
 
 
-def relabel(idata: Any, var_name: str, *, component_dims: str | Sequence[str]) -> Any:
+def relabel(
+    idata: Any, var_name: str, *, component_dims: str | Sequence[str], model: Any = None
+) -> Any:
     """A new trace in which each component means the same thing in every draw and chain.
 
     Each draw's labels are renamed to agree as closely as they can with the other draws'. The
     components' parameters are reordered to match, so every site keeps its parameters. This suits
-    models whose prior treats all components alike. Other variables whose values are labels, and
-    the draws of warm-up, are left as they are.
+    models whose prior treats all components alike. A warning names what could not be aligned. The
+    draws of warm-up and of the prior are left as they are.
 
     Parameters
     ----------
@@ -124,25 +216,34 @@ def relabel(idata: Any, var_name: str, *, component_dims: str | Sequence[str]) -
         The name of the labels.
     component_dims
         The dimension that runs over the components, or several, as for a transition matrix. Every
-        posterior variable is reordered along these. A parameter without `dims` has names like
-        ``"mean_dim_0"``; list one for each parameter.
+        variable is reordered along these, also in the predictive groups. A parameter without
+        `dims` has names like ``"mean_dim_0"``; list one for each parameter.
+    model
+        The model, if this is called outside its `with` block. With it, relabelled draws are checked
+        to keep their density. Whatever else that takes is aligned too: other labels, other axes,
+        and variables such as `sigma0` and `sigma1`. Deterministics are computed again.
     """
-    labels, posterior = labels_of(idata, var_name), posterior_of(idata)
+    labels, old = labels_of(idata, var_name), _with_chains(posterior_of(idata))
     dims = list(
         dict.fromkeys([component_dims] if isinstance(component_dims, str) else component_dims)
     )
-    matrix = as_matrix(labels)
-    names = _new_names(matrix, _component_count(posterior, labels, dims))
-    _warn_of_forgotten(posterior, labels, dims)
-    renamed = np.take_along_axis(names.astype(labels.dtype), matrix.astype(np.intp), 1)
-    sources = np.argsort(names, axis=1).reshape(*labels.shape[:2], -1)
-    changed = {var_name: labels.copy(data=renamed.reshape(labels.shape))}
-    for name, draws in posterior.data_vars.items():
-        if set(dims) & set(draws.dims) and "draw" in draws.dims:
-            changed[str(name)] = _reordered(draws_of(idata, str(name)), sources, dims)
-    groups = {"posterior": posterior.assign(changed)}
-    if (statistics := group_of(idata, "sample_stats")) is not None:  # these were of the old labels
-        groups["sample_stats"] = statistics.drop_vars(
-            f"dhmc_probability_{var_name}", errors="ignore"
-        )
+    if model is not None and var_name not in getattr(model, "named_vars", ()):
+        raise ValueError(f"`model` must be the PyMC model that has {var_name!r}.")
+    renaming = Renaming(_new_names(as_matrix(labels), _component_count(old, labels, dims)))
+    places = _places(old, dims, model_in_context(var_name) if model is None else model)
+    renamed = renaming.of_labels(as_rows(labels))
+    new = reordered(old, renaming, places).assign({var_name: with_rows(labels, renamed)})
+    verdict = _verdict(model, old, new, renaming, var_name, dims)
+    is_mixed, groups = do_chains_agree(renamed, renaming), {"posterior": verdict.posterior}
+    notes = list(_posterior_notes(verdict, renaming, var_name, dims, is_mixed))
+    for name, group, left in _derived_groups(idata, old, renaming, places, is_mixed):
+        groups[name] = group
+        if left:
+            notes.append(
+                f"In {name!r}, {left} keep the old labels. Make that group again from the result."
+            )
+    if (statistics := group_of(idata, "sample_stats")) is not None:
+        groups["sample_stats"] = _without_probabilities(statistics, old, verdict.posterior)
+    for note in notes if renaming.changed_rows.size else ():
+        warnings.warn(note, stacklevel=2)
     return _with_groups(idata, groups)

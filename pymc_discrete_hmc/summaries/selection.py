@@ -9,43 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_discrete_hmc.summaries.alignment import paired
 from pymc_discrete_hmc.summaries.diagnostics import standard_error
+from pymc_discrete_hmc.summaries.recorded import conditional_probabilities
 from pymc_discrete_hmc.summaries.traces import (
-    SAMPLE,
     as_matrix,
     check_count,
     draws_of,
     frequencies,
-    group_of,
     indicators_of,
     over_sites,
     site_index,
-    statistic_names,
 )
-
-
-def _conditional_probabilities(idata: Any, include: xr.DataArray) -> xr.DataArray:
-    statistics, name = group_of(idata, "sample_stats"), f"dhmc_probability_{include.name}"
-    if not (names := statistic_names(statistics, name)):
-        raise ValueError(
-            f"The trace has no conditional probabilities for {include.name!r}. Sample with "
-            "`DiscreteHMC(record_probabilities=True)` and pass the whole trace, or leave out "
-            "`conditional`."
-        )
-    recorded = draws_of(statistics, names[0])
-    if np.prod(recorded.shape[2:]) != np.prod(include.shape[2:]):  # they are stored flat
-        raise ValueError(
-            f"{include.name!r} has shape {include.shape[2:]}, and its recorded probabilities have "
-            f"{recorded.shape[2:]}. Pass the whole variable, and select from the result."
-        )
-    recorded = recorded.sel({dim: include[dim].values for dim in SAMPLE})
-    return include.copy(data=recorded.values.reshape(include.shape))
 
 
 def _evidence(idata: Any, var_name: str, conditional: bool) -> xr.DataArray:
     """Draws whose means are the inclusion probabilities."""
     include = indicators_of(idata, var_name)
-    return _conditional_probabilities(idata, include) if conditional else include
+    return conditional_probabilities(idata, include) if conditional else include
 
 
 def inclusion_probabilities(
@@ -62,9 +43,7 @@ def inclusion_probabilities(
 
 def effects_of(idata: Any, include: xr.DataArray, coefficients: str) -> np.ndarray:
     """Each draw's coefficients, with zeros for the predictors that it leaves out."""
-    slopes = draws_of(idata, coefficients)
-    if set(slopes.dims) == set(include.dims):
-        slopes = slopes.transpose(*include.dims)
+    slopes = paired(draws_of(idata, coefficients), include)
     if slopes.shape != include.shape:
         raise ValueError(
             f"{coefficients!r} has shape {slopes.shape[2:]}, and {include.name!r} has "

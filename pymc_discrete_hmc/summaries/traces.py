@@ -90,19 +90,25 @@ def labels_of(idata: Any, name: str) -> xr.DataArray:
     return draws
 
 
-def orderings_of(idata: Any, name: str) -> xr.DataArray:
-    draws = integers_of(idata, name, "an ordering")
-    if draws.ndim == 2 or np.any(np.sort(draws.values, axis=-1) != np.arange(draws.shape[-1])):
-        raise ValueError(
-            f"{name!r} is not an ordering: each draw must list the items from 0, each once, along "
-            "its last axis. Name a `Permutation`, `PlackettLuce` or `Mallows` variable."
-        )
-    return draws
-
-
 def as_matrix(draws: xr.DataArray) -> np.ndarray:
     """A row for each draw, and a column for each site."""
     return draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
+
+
+def has_draws(data: xr.DataArray | xr.Dataset) -> bool:
+    return set(SAMPLE) <= set(data.dims)
+
+
+def as_rows(draws: xr.DataArray) -> np.ndarray:
+    """Chains and draws as one first axis. Unlike xarray, this allows for a repeated dimension."""
+    values = np.moveaxis(draws.values, [draws.dims.index(dim) for dim in SAMPLE], [0, 1])
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def with_rows(draws: xr.DataArray, rows: np.ndarray) -> xr.DataArray:
+    """The inverse of `as_rows`."""
+    values = rows.reshape(draws.sizes["chain"], draws.sizes["draw"], *rows.shape[1:])
+    return draws.copy(data=np.moveaxis(values, [0, 1], [draws.dims.index(dim) for dim in SAMPLE]))
 
 
 def one_draw(draws: xr.DataArray) -> xr.DataArray:

@@ -16,12 +16,15 @@ def dataset(variables, coords):
     return data.assign_coords({d: coords.get(d, np.arange(n)) for d, n in data.sizes.items()})
 
 
-def trace(coords=None, sample_stats=None, **posterior):
-    given = {"posterior": posterior, "sample_stats": sample_stats}
-    groups = {name: dataset(group, coords or {}) for name, group in given.items() if group}
+def of_groups(**groups):
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def trace(coords=None, sample_stats=None, **posterior):
+    given = {"posterior": posterior, "sample_stats": sample_stats}
+    return of_groups(**{x: dataset(group, coords or {}) for x, group in given.items() if group})
 
 
 def repeated(rows, counts, chains=2):
