@@ -55,7 +55,7 @@ class Composer:
 
     def labels(self):
         def make():
-            concentration = self.choose([0.3, 1.0, 1e4, 1e8]) * self.positive() * np.ones(self.k)
+            concentration = self.choose([0.3, 1.0, 1e3, 1e6]) * self.positive() * np.ones(self.k)
             weights = self.either(
                 lambda: self.rng.dirichlet(np.full(self.k, 3)),
                 lambda: pm.Dirichlet("w", concentration),

@@ -59,7 +59,12 @@ def check_model(model, seed):
         assert not stats["warning"] or stats["warning"].level == "info", stats["warning"].message
         expected, error = model_logp(point, rng)
         if np.isfinite(error):  # else the model's own graph has underflowed at a drawn parent
-            assert abs(stats["dhmc_logp"] - expected) <= error, (draw, stats["dhmc_logp"], expected, error)
+            assert abs(stats["dhmc_logp"] - expected) <= error, (
+                draw,
+                stats["dhmc_logp"],
+                expected,
+                error,
+            )
         assert np.isfinite(stats["dhmc_logp"])
     assert "says otherwise" not in step.explain() and "not understood" not in step.explain()
 

@@ -8,6 +8,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
 
+from pymc_discrete_hmc.ratios.graph.batched import batched_function
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, array_function, scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 
@@ -26,7 +27,7 @@ def is_python_loop(node: Apply) -> bool:
     if isinstance(node.op, Elemwise):
         return array_function(node.op) is None
     if isinstance(node.op, Blockwise):
-        return not isinstance(node.op.core_op, Dot)
+        return not (isinstance(node.op.core_op, Dot) or batched_function(node.op))
     return isinstance(node.op, Scan)
 
 
@@ -35,5 +36,6 @@ def _cost_of_elements(node: Apply, facts: Facts) -> float:
     if is_python_loop(node):
         axes = node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else None
         return _PYTHON_CALL * math.prod(shapes[0][:axes])
-    each = _COSTLY_ELEMENT if scalar_name(node.op) in _COSTLY else _ELEMENT
+    is_costly = scalar_name(node.op) in _COSTLY or batched_function(node.op)
+    each = _COSTLY_ELEMENT if is_costly else _ELEMENT
     return each * max(map(math.prod, shapes))

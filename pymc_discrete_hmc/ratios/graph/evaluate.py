@@ -19,6 +19,7 @@ from pytensor.tensor.math import All, Max, Sum
 from pytensor.tensor.math import Any as AnyOp
 
 from pymc_discrete_hmc.compat import inlined_outputs
+from pymc_discrete_hmc.ratios.graph.batched import batched_function
 
 Step = Callable[..., Sequence[Any]]
 
@@ -87,7 +88,20 @@ def step_for(node: Apply) -> Step:
         return lambda x, *conditions: [x if all(conditions) else np.full(np.shape(x), -np.inf)]
     if isinstance(op, OpFromGraph):
         return Program(node.inputs, inlined_outputs(node))
+    if function := batched_function(op):
+        return _batched_step(function, node)
     return _thunk_step(node)
+
+
+def _batched_step(function: Callable[..., Any], node: Apply) -> Step:
+    def step(*values: Any) -> Sequence[Any]:
+        try:
+            return [np.asarray(function(*values), node.outputs[0].dtype)]
+        except np.linalg.LinAlgError:
+            return one_by_one()(*values)
+
+    one_by_one = functools.cache(lambda: _thunk_step(node))
+    return step
 
 
 def _elementwise_step(function: Callable[..., Any], node: Apply) -> Step:

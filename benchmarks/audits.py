@@ -1,0 +1,52 @@
+"""The share of a chain's time that goes into audits: `python -m benchmarks.audits`."""
+
+import sys
+import time
+from unittest import mock
+
+from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.steps.problem import Problem
+from pymc_discrete_hmc.steps.variables import default_start
+from tests import zoo
+
+MODELS = [
+    "spike_slab_linear",
+    "gaussian_mixture",
+    "mvnormal_mixture",
+    "lda",
+    "ising_grid",
+    "n_mixture",
+]
+DRAWS = 1000  # after as many of warm-up
+
+
+def measure(name: str, size: str) -> tuple[int, float]:
+    """The audits of a chain, and their share. No other step runs, which would only lessen it."""
+    model, spent = zoo.ZOO[name](size), {Problem: [], DiscreteHMC: []}
+
+    def timed(owner: type, method: str):
+        def run(*arguments):
+            start = time.process_time()
+            original(*arguments)
+            spent[owner].append(time.process_time() - start)
+
+        original = getattr(owner, method)
+        return mock.patch.object(owner, method, run)
+
+    step, point = DiscreteHMC(model=model, rng=1), default_start(model)
+    with timed(Problem, "audit"), timed(DiscreteHMC, "_audit"):
+        start = time.process_time()
+        for draw in range(2 * DRAWS):
+            if draw == DRAWS:
+                step.stop_tuning()
+            point, _ = step.step(point)
+        total = time.process_time() - start
+    return len(spent[Problem]), sum(map(sum, spent.values())) / total
+
+
+if __name__ == "__main__":
+    print("| model | size | audits | share of the time |\n|---|---|--:|--:|")
+    for name in sys.argv[1:] or MODELS:
+        for size in ("tiny", "large"):
+            count, share = measure(name, size)
+            print(f"| `{name}` | {size} | {count} | {share:.1%} |", flush=True)
