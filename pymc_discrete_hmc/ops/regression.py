@@ -70,7 +70,7 @@ class RidgeFit:
 
     def draw(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """From the posterior of `b`."""
-        standard = rng.standard_normal(self.columns.shape[1])
+        standard = rng.standard_normal(self.columns.shape[1:])
         if self.is_wide:  # a prior draw, corrected by the error of its own fake data
             return standard + self.mean(y - self.columns @ standard - rng.standard_normal(y.size))
         return self.mean(y) + self._solve(standard, transposed=True)

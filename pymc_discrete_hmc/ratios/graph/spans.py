@@ -89,7 +89,9 @@ def _through(node: Apply, found: dict[Variable, Ints], facts: Facts) -> Ints | N
 
 def _indexed(node: Apply, whole: Any, facts: Facts) -> Ints | None:
     """An index that may change reads its own element, and any element along its axis."""
-    table, entries, moving, axis = whole(node.inputs[0]), [], [], 0
+    table, axis = whole(node.inputs[0]), 0
+    entries: list[Any] = []
+    moving = []
     for index in indices_of(node):
         if isinstance(index, slice):
             ends = [_fixed(end, facts) for end in (index.start, index.stop, index.step)]
