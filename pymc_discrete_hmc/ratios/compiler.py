@@ -19,8 +19,7 @@ from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, array_function
 from pymc_discrete_hmc.ratios.graph.facts import Facts
-from pymc_discrete_hmc.ratios.graph.prepare import stabilised
-from pymc_discrete_hmc.ratios.graph.terms import Split, Term
+from pymc_discrete_hmc.ratios.graph.terms import Split, Term, total_of
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
 from pymc_discrete_hmc.ratios.ir.layout import Layout
@@ -42,7 +41,7 @@ FULL_LOGP = "the whole log density"
 def compile_ratios(density: Density) -> Target:
     """A target whose moves redo only what they change."""
     lowering, count = Lowering(density), len(density.terms)
-    outputs = stabilised([*density.terms, *density.statistics])
+    outputs = lowering.verdicts.outputs
     split = Split(outputs[:count], lowering.facts)
     groups = _grouped(_lower_terms(split, lowering))
     statistics = [lowering(v) for v in outputs[count:]]
@@ -67,7 +66,8 @@ def compile_violations(density: Density) -> Target:
     It is finite in every state, so it can guide a search from a start of probability zero.
     """
     lowering = Lowering(density, is_strict=False)
-    terms = _lower_terms(Split(stabilised(density.terms), lowering.facts), lowering)
+    outputs = lowering.verdicts.outputs[: len(density.terms)]
+    terms = _lower_terms(Split(outputs, lowering.facts), lowering)
     tests: list[Tensor] = [
         elementwise(lambda v: ex.compare("lt", ex.absolute(v), math.inf), x) for x in terms
     ]
@@ -79,7 +79,7 @@ def compile_violations(density: Density) -> Target:
 def compile_full(density: Density) -> Target:
     """A target that evaluates the whole log density for each move. It uses no rule."""
     lowering = Lowering(density)
-    logp = pt.add(*(Term(term).total() for term in density.terms), np.float64(0))
+    logp = total_of(density.terms)
     total, *statistics = lowering.recompute(density.inputs, [logp, *density.statistics], FULL_LOGP)
     return _link(lowering, [Terms(lowering.layout, total)], statistics, [])
 
@@ -87,7 +87,7 @@ def compile_full(density: Density) -> Target:
 def _lower_terms(split: Split, lowering: Lowering) -> list[Tensor]:
     """The terms as tensors. Their conditions join those of `lowering`."""
     for condition in split.conditions:
-        holds = lowering(condition)
+        holds = lowering.truth(condition)
         lowering.require(holds, holds_throughout(holds, lowering))
     return [_scaled(term, lowering) for term in split.terms]
 
@@ -186,7 +186,10 @@ def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callab
         return compile_part(inputs, outputs, facts, density.compile_kwargs, widen=False)
     # A tape holds doubles, and another step's integers may be too large for those.
     has_integers = any(x.dtype.kind in "iu" for x in density.others.values())
-    return program if has_integers else taped(inputs, outputs, facts)
+    evaluator = Program if has_integers else taped
+    if (doubt := lowering.ties.doubt_in(outputs)) is None:
+        return evaluator(inputs, outputs, facts)
+    return lowering.verdicts.checking(evaluator(inputs, [*outputs, doubt], facts), outputs)
 
 
 def _is_slow_in_numpy(node: Apply, facts: Facts) -> bool:

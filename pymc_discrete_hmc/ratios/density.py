@@ -1,5 +1,6 @@
 """The compiler's input: a log density as a graph, and which of its inputs the moves change."""
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,10 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.prepare import with_plain_counts
+from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 
 
 class Domain(NamedTuple):
@@ -31,6 +35,16 @@ class Density:
     most_sums: int = 0  # cells of the graph's own sums over the sites, to list after them
     may_weigh: bool = False  # if the sites are independent, keep a table of all their labels
 
+    def __post_init__(self) -> None:
+        """Spell out what PyTensor leaves to its backend, so that all evaluators agree on it."""
+        facts, count = self.facts(), len(self.terms)
+        outputs = [*self.terms, *self.statistics]
+        with contextlib.suppress(Exception):  # an Op that resists is left as the model has it
+            outputs = with_plain_counts(outputs, self.compile_kwargs)
+        with contextlib.suppress(Exception):
+            outputs = with_lazy_indices(outputs, facts, self.ranges(facts))
+        self.terms, self.statistics = outputs[:count], outputs[count:]
+
     @property
     def inputs(self) -> list[Variable]:
         return [*(domain.variable for domain in self.domains), *self.others]
@@ -43,6 +57,9 @@ class Density:
     def facts(self) -> Facts:
         sampled = {d.variable: np.broadcast_to(0, d.shape) for d in self.domains}
         return Facts({**sampled, **self.others}, dependent=sampled)
+
+    def ranges(self, facts: Facts) -> Ranges:
+        return Ranges(facts, {domain.variable: domain.bounds for domain in self.domains})
 
     def split(self, state: Ints) -> list[np.ndarray]:
         """From the sites to a new array for each variable."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 
@@ -16,6 +16,7 @@ from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import is_array
+from pymc_discrete_hmc.ratios.graph.ties import Ties, may_jump
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Bounds, Expr, Kind
 from pymc_discrete_hmc.ratios.ir.gather import broadcast
@@ -23,6 +24,7 @@ from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor, cast
 from pymc_discrete_hmc.ratios.nodes.calls import PythonCall, Recomputed
 from pymc_discrete_hmc.ratios.nodes.stored import State, Store, Stored
+from pymc_discrete_hmc.ratios.verdicts import Verdicts
 
 
 class Condition(NamedTuple):
@@ -54,6 +56,8 @@ class Lowering:
     def __init__(self, density: Density, is_strict: bool = True) -> None:
         self.density, self.is_strict = density, is_strict
         self.facts, self.layout = density.facts(), Layout()
+        self.ties = Ties(self.facts, density.ranges(self.facts))
+        self.unsettled: set[Variable] = set()  # the tests for ties, whose own ties do not matter
         self.conditions: list[Condition] = []
         self.states: list[State] = []
         self._tensors: dict[Variable, Tensor] = {}
@@ -64,6 +68,10 @@ class Lowering:
             state.is_permutation = domain.is_permutation
             self.states.append(state)
             self._tensors[domain.variable] = state
+
+    @functools.cached_property
+    def verdicts(self) -> Verdicts:
+        return Verdicts(self.density, self.ties)
 
     def __call__(self, variable: Variable) -> Tensor:
         if variable not in self._tensors:
@@ -77,9 +85,28 @@ class Lowering:
         node, is_dependent = variable.owner, self.facts.is_dependent(variable)
         if node and all(self._has_steady_shape(v) for v in node.inputs):
             wants_rule = is_dependent or isinstance(node.op, DimShuffle | Alloc)  # views are free
-            if wants_rule and (tensor := rule(node.op, variable, self)):
+            if (
+                wants_rule
+                and not self._may_misread(node)
+                and (tensor := rule(node.op, variable, self))
+            ):
                 return tensor
         return self._recompute(variable) if is_dependent else self._table(variable)
+
+    def _may_misread(self, node: Apply) -> bool:
+        """The buffer's words are signed, so a rule would take a large uint64 to be negative."""
+        unsigned = [v for v in node.inputs if is_array(v) and v.type.dtype == "uint64"]
+        if not unsigned or isinstance(node.op, DimShuffle | Alloc):
+            return False
+        return not all(self(v).generic.within(0, 2**63 - 1) for v in unsigned)
+
+    def is_fragile(self, variable: Variable) -> bool:
+        return variable not in self.unsettled and self.ties.is_fragile(variable)
+
+    def truth(self, variable: Variable) -> Tensor:
+        """A variable of which it matters only whether it is zero."""
+        is_loose = self.ties.is_loose(variable)
+        return self(pt.neq(variable, 0) if is_loose else variable)
 
     def _has_steady_shape(self, variable: Variable) -> bool:
         if is_array(variable):
@@ -91,6 +118,7 @@ class Lowering:
         if variable not in self.facts or 0 in shape:
             return Table(self.layout, variable, shape)
         values = np.asarray(self.facts[variable])
+        values = values.astype(np.int64) if values.dtype == np.uint64 else values
         first = values.flat[0]
         if not np.all(values == first):
             return Table(self.layout, variable, shape, _rough_bounds(values))
@@ -122,6 +150,10 @@ class Lowering:
         """Fall back on PyTensor for this node, and all before it whose shapes are not fixed."""
         facts, node = self.facts, variable.owner
         outputs = list(filter(facts.is_fixed, node.outputs))
+        if variable in self.verdicts.variables:
+            inputs, function = self.density.inputs, self.verdicts.function(outputs)
+            call = PythonCall(operation_name(node.op), lambda: function, self.is_strict)
+            return self._called(call, inputs, outputs)[variable.index]
 
         def is_input(v: Variable) -> bool:
             # The branch that is not taken must not run: its index may be out of range.
@@ -129,13 +161,21 @@ class Lowering:
             return v in facts or (facts.is_fixed(v) and not is_lazy)
 
         region = [*nodes_behind(node.inputs, is_input), node]
+        culprit = node if isinstance(node.op, IfElse) else region[0]
+        # A running sum must not decide a tie, so PyTensor also does the arithmetic before a jump.
+        before = [v for part in region if may_jump(part) for v in part.inputs]
+        region += nodes_behind(before, lambda v: is_input(v) and not self.may_drift(v))
         inside = {v for part in region for v in part.outputs}
         read = dict.fromkeys(v for part in region for v in part.inputs)
         inputs = [v for v in read if v not in inside and v not in facts]
-        culprit = node if isinstance(node.op, IfElse) else region[0]
         tensors = self.recompute(inputs, outputs, operation_name(culprit.op))
-        self._tensors.update(zip(outputs, tensors, strict=True))
-        return self._tensors[variable]
+        return tensors[outputs.index(variable)]
+
+    def may_drift(self, variable: Variable) -> bool:
+        """Whether our last bits may differ from PyTensor's, in a way that a tie could show."""
+        if variable in self.facts or not self.ties.is_loose(variable):
+            return False
+        return self.facts.is_dependent(variable) or not self.ties(variable).sources
 
     def recompute(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], name: str
@@ -144,8 +184,15 @@ class Lowering:
         call = PythonCall(
             name, lambda: compile_part(inputs, outputs, self.facts, options), self.is_strict
         )
+        return self._called(call, inputs, outputs)
+
+    def _called(
+        self, call: PythonCall, inputs: Sequence[Variable], outputs: Sequence[Variable]
+    ) -> list[Tensor]:
         results = [(self.facts.shape(v), Kind.of(v.type.dtype)) for v in outputs]
-        return Recomputed(self.layout, call, [self.store(self(v)) for v in inputs], results).outputs
+        node = Recomputed(self.layout, call, [self.store(self(v)) for v in inputs], results)
+        self._tensors.update(zip(outputs, node.outputs, strict=True))
+        return node.outputs
 
 
 def operation_name(op: Any) -> str:

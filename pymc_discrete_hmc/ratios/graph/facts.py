@@ -92,6 +92,10 @@ class Facts(Mapping[Variable, Any]):
                 self._values.update(zip(node.outputs, results, strict=True))
         return self._values[variable]
 
+    def correct(self, variable: Variable, value: Any) -> None:
+        """Set a static value, before any that follows from it is asked for."""
+        self._values[variable] = value
+
     def __iter__(self) -> Iterator[Variable]:
         return (variable for variable, role in self._roles.items() if role is Role.STATIC)
 

@@ -1,8 +1,10 @@
 """The rewrites that a graph gets before it is lowered."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile.builders import OpFromGraph
@@ -10,8 +12,11 @@ from pytensor.graph import FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Max, Min
 
 from pymc_discrete_hmc.compat import XTensorType, inlined_outputs, slogdet_specialization
+from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 
 
 def _copy(outputs: Sequence[Variable]) -> FunctionGraph:
@@ -36,8 +41,52 @@ def without_checks(outputs: Sequence[Variable]) -> list[Variable]:
 
 def model_terms(model: Any) -> list[Variable]:
     """The log density of each random variable, and then each Potential."""
-    terms = plain_tensors(model.logp([*model.basic_RVs, *model.potentials], sum=False))
+    variables = [*model.basic_RVs, *model.potentials]
+    try:
+        terms = model.logp(variables, sum=False)
+    except Exception as error:
+        names = ", ".join(repr(v.name) for v in model.basic_RVs if _fails_with(error, v))
+        names = names or "one of " + ", ".join(repr(v.name) for v in variables)
+        raise ValueError(
+            f"The model's log density cannot be built: PyMC fails on {names} with "
+            f"{type(error).__name__}: {error}. `model.logp()` fails in the same way."
+        ) from error
+    terms = plain_tensors(terms)
     return terms if model.check_bounds else without_checks(terms)
+
+
+def _fails_with(error: Exception, law: Variable) -> bool:
+    """`model.logp` cannot tell, since it builds every term whichever is asked for."""
+    try:
+        pm.logp(law, law.type(), warn_rvs=False)
+    except Exception as own:
+        return type(own) is type(error)
+    return False
+
+
+def with_plain_counts(outputs: Sequence[Variable], options: Mapping[str, Any]) -> list[Variable]:
+    """Cumulative sums of booleans and narrow integers, in the type that PyTensor really gives.
+
+    It declares the input's type, which some backends keep and others widen.
+    """
+    copies: dict[Variable, Variable] = {}
+    for node in nodes_behind(outputs, lambda v: False):
+        inputs = [copies.get(v, v) for v in node.inputs]
+        dtype = np.dtype(inputs[0].dtype if isinstance(node.op, CumOp) else float)
+        if dtype.kind in "biu" and dtype.itemsize < 8:
+            wide = node.op(inputs[0].astype("int64"))
+            is_kept = _keeps_type(node.op, inputs[0], options)
+            copies[node.outputs[0]] = wide.astype(dtype.name) if is_kept else wide
+        elif inputs != node.inputs:
+            op = type(node.op)(axis=node.op.axis) if type(node.op) in (Max, Min) else node.op
+            copies.update(zip(node.outputs, op.make_node(*inputs).outputs, strict=True))
+    return [copies.get(v, v) for v in outputs]
+
+
+def _keeps_type(op: Any, like: Variable, options: Mapping[str, Any]) -> bool:
+    x = pt.tensor(dtype=like.dtype, shape=(None,) * like.ndim)
+    (result,) = pm.compile([x], [op(x)], **options)(np.ones((2,) * like.ndim, like.dtype))
+    return bool(result.dtype == like.dtype)
 
 
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:

@@ -18,6 +18,7 @@ from pytensor.tensor.math import All, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_discrete_hmc.compat import inlined_outputs
+from pymc_discrete_hmc.ratios.graph.compiled import in_range
 from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 
@@ -35,6 +36,10 @@ class Term(NamedTuple):
         return pt.mul(total, *scales) if scales else total
 
 
+def total_of(terms: Sequence[Variable]) -> Variable:
+    return pt.add(*(Term(term).total() for term in terms), np.float64(0))
+
+
 def is_outer_equality(variable: Variable, facts: Facts) -> bool:
     """Whether it compares every element of one array with every element of another."""
     node = variable.owner
@@ -42,6 +47,12 @@ def is_outer_equality(variable: Variable, facts: Facts) -> bool:
         return False
     a, b = map(facts.size, node.inputs)
     return min(a, b) > 1 and a * b == facts.size(variable)
+
+
+def holds_sum(total: Variable, terms: Variable) -> bool:
+    """Whether the type of a sum neither rounds its terms nor wraps around."""
+    is_whole = np.dtype(terms.dtype).kind != "f"
+    return np.dtype(total.dtype).kind == "f" or (is_whole and total.dtype == "int64")
 
 
 class Split:
@@ -59,6 +70,8 @@ class Split:
                 self.rest.append(term.total())
             elif (parts := self._parts(term)) is not None:
                 waiting += reversed(parts)
+            elif term.variable.type.dtype == "uint64":  # the buffer would give it a sign
+                waiting.append(term._replace(variable=term.variable.astype("float64")))
             elif facts.is_fixed(term.variable):
                 self.terms.append(term)
             else:
@@ -80,16 +93,18 @@ class Split:
 
         if isinstance(op, OpFromGraph):
             return [part(inlined_outputs(whole.owner)[whole.index])]
+        if isinstance(op, Sum) and not holds_sum(whole, inputs[0]):
+            return None
         if isinstance(op, Sum) and is_outer_equality(inputs[0], facts) and not whole.ndim:
             return None  # it has a rule of its own
         if isinstance(op, Sum | Join | MakeVector):
             data = [v for v in inputs if not isinstance(op, Join) or v.ndim]  # not the axis
             return [term._replace(variable=v) for v in data]
-        if isinstance(op, CheckParameterValue):
+        if isinstance(op, CheckParameterValue) or op == in_range:
             for condition in inputs[1:]:
                 self._require(condition)
             return [part(inputs[0])]
-        is_widened = name == "Cast" and whole.dtype == "float64"
+        is_widened = name == "Cast" and whole.dtype == "float64" and inputs[0].dtype != "uint64"
         if isinstance(op, DimShuffle | Reshape | SpecifyShape | Alloc) or is_widened:
             return [part(inputs[0])]
         if np.dtype(whole.dtype).kind != "f" and whole.dtype != "int64":

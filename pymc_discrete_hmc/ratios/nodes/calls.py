@@ -30,7 +30,7 @@ class PythonCall(NamedTuple):
                 code.leave("nan")
 
 
-def _view(x: Stored | Table, shape: Shape, kind: Kind, offset: int = 0) -> View:
+def view_of(x: Stored | Table, shape: Shape, kind: Kind, offset: int = 0) -> View:
     half = x.half.address if isinstance(x, Stored) and x.is_dense else None
     return View(x.block.address + offset, half, shape, kind is Kind.FLOAT)
 
@@ -61,8 +61,8 @@ class Recomputed(Stored):
     def update(self, code: Code) -> None:
         self._function = self._function or self.call.attach(
             code.layout,
-            [_view(x, x.shape, x.kind) for x in self.arguments],
-            [_view(self, *result) for result in self._results],
+            [view_of(x, x.shape, x.kind) for x in self.arguments],
+            [view_of(self, *result) for result in self._results],
         )
         with if_dirty(code, [path for x in self.arguments for path in x.paths]):
             self.other_half(code)

@@ -30,6 +30,7 @@ class Stored(Tensor, Node):
     """
 
     is_cheap = True
+    lists_unchanged = False  # for a node that writes no element twice in a move
 
     def __init__(
         self, layout: Layout, shape: Shape, kind: Kind, bounds: Bounds, dense: bool = False
@@ -98,7 +99,7 @@ class Stored(Tensor, Node):
         if code.initial:
             code(f"I[{address}] = {word}")
             return
-        with code.block(f"if {word} != I[{address}]:"):
+        with code.block("if True:" if self.lists_unchanged else f"if {word} != I[{address}]:"):
             if self.previous:
                 code(f"I[{self.previous} + {position}] = I[{address}]")
             code.log(address)

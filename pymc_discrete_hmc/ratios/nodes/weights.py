@@ -11,18 +11,18 @@ from pymc_discrete_hmc.ratios.nodes.results import Require, Terms
 from pymc_discrete_hmc.ratios.nodes.stored import Node, State
 
 
-def _stored_reads(formula: Expr) -> list[Expr]:
+def stored_reads(formula: Expr) -> list[Expr]:
     return [x for x in ex.parts_of(formula) if x.op == "load" and isinstance(x.value.owner, Node)]
 
 
 def is_constant(result: Terms | Require) -> bool:
     """As a fair coin's term is."""
-    return not any(_stored_reads(x.generic) for x in result.inputs)
+    return not any(stored_reads(x.generic) for x in result.inputs)
 
 
 def are_independent(results: Sequence[Terms | Require]) -> bool:
     """Whether each element of each result reads one site, and nothing else that moves."""
-    reads = [_stored_reads(x.generic) for node in results for x in node.inputs]
+    reads = [stored_reads(x.generic) for node in results for x in node.inputs]
     return all(len(found) == 1 and isinstance(found[0].value.owner, State) for found in reads)
 
 
@@ -72,12 +72,12 @@ class LabelWeights(Node):
 
     def _each_label(self, code: Code, x: Tensor) -> Iterator[tuple[str, str]]:
         """Yield a weight and an element of `x`, inside loops over the labels and the elements."""
-        state = _stored_reads(x.generic)[0].value.owner
+        state = stored_reads(x.generic)[0].value.owner
         axes = sorted(range(len(x.shape)), key=x.shape.__getitem__)  # the longest is innermost
         with code.loop(state.labels.start, state.labels.stop) as label:
             depth = code.depth
             with code.vectorised([x.shape[axis] for axis in axes]) as counters:
                 element = x.at([counters[axes.index(axis)] for axis in range(len(axes))])
-                (read,) = _stored_reads(element)
+                (read,) = stored_reads(element)
                 code.bind(read, label, depth)
                 yield self._entry(state, code.value(read.args[0]), label), code.value(element)

@@ -19,7 +19,7 @@ def lower_check(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
     value, *conditions = variable.owner.inputs
     if not (isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf):
         for condition in conditions:
-            lowering.require(lowering(condition))
+            lowering.require(lowering.truth(condition))
         return lowering(value)
     size = lowering.facts.size(variable)
     return elementwise(

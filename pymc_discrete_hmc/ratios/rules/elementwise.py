@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.elemwise import Elemwise
 
@@ -16,13 +17,24 @@ from pymc_discrete_hmc.ratios.rules.lifting import is_lookup, lift_elementwise
 from pymc_discrete_hmc.ratios.rules.linear_algebra import batched_call
 from pymc_discrete_hmc.ratios.rules.scalars import FORMULAS, Formula, as_dtype
 from pymc_discrete_hmc.ratios.rules.tabulation import tabulated
+from pymc_discrete_hmc.ratios.rules.ties import settled
 
 
 @rule_for(Elemwise)
 def lower_elementwise(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
-    node, shape = variable.owner, lowering.facts.shape(variable)
+    node = variable.owner
     if len(node.outputs) > 1:
         return None
+    if not lowering.is_fragile(variable):
+        return _lower_plainly(op, variable, lowering)
+    if scalar_name(op) == "Switch":
+        return lowering(op(pt.neq(node.inputs[0], 0), *node.inputs[1:]))
+    quick = _lower_plainly(op, variable, lowering)
+    return quick and settled(variable, quick, lowering)
+
+
+def _lower_plainly(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
+    node, shape = variable.owner, lowering.facts.shape(variable)
     if quicker := _squared_product(variable, lowering) or tabulated(variable, lowering):
         return quicker
     if lifted := lift_elementwise(op, [lowering(v) for v in node.inputs], shape, lowering):
@@ -45,10 +57,7 @@ def lower_elementwise(op: Any, variable: Variable, lowering: Lowering) -> Tensor
 
 
 def _squared_product(variable: Variable, lowering: Lowering) -> Tensor | None:
-    """`(a / b)**2` as `(a * (1 / b))**2`, where `1 / b` is computed once a draw.
-
-    Other quotients keep their division: a `floor` or `eq` after one would feel its last bit.
-    """
+    """`(a / b)**2` as `(a * (1 / b))**2`, where `1 / b` is computed once a draw."""
     base, *exponent = variable.owner.inputs
     name = scalar_name(variable.owner.op)
     is_square = name == "Sqr" or (name == "Pow" and lowering(exponent[0]).generic.equals(2))

@@ -12,6 +12,7 @@ from pytensor.tensor.math import Dot
 from pymc_discrete_hmc.compat import Cholesky, SolveTriangular
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
 from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.ties import may_jump
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
 from pymc_discrete_hmc.ratios.ir.gather import Gather, gather
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast
@@ -68,6 +69,8 @@ def batched_call(
 ) -> Tensor | None:
     """Call PyTensor for each changed batch element, unless one call for all would be quicker."""
     node, shape = variable.owner, lowering.facts.shape(variable)
+    if may_jump(node) and any(map(lowering.may_drift, node.inputs)):
+        return None
     inputs = [lowering(v) for v in node.inputs]
     paths = [path for x in inputs for path in x.paths_in(shape[:batch_ndim] + x.shape[batch_ndim:])]
     if math.prod(shape[:batch_ndim]) < 2 or any(None in p.entries[:batch_ndim] for p in paths):

@@ -14,6 +14,7 @@ from pytensor.tensor.math import Dot
 
 from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
 from pymc_discrete_hmc.ratios.ir.gather import Places, gather
 from pymc_discrete_hmc.ratios.ir.paths import Shape
@@ -21,10 +22,11 @@ from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 from pymc_discrete_hmc.ratios.nodes.product import MatrixVector
 from pymc_discrete_hmc.ratios.nodes.sums import SegmentSum
-from pymc_discrete_hmc.ratios.rules.summing import sum_over
+from pymc_discrete_hmc.ratios.rules.summing import sum_over, wrapped
 
 # A tracked term costs about as much as this many elements of a dense update and what follows it.
 _SPARSE_COST = 32
+_UNBOUNDED = ("divide", "power", "sqrt", "log", "log2", "log10", "log1p", "log_gamma")
 
 
 @rule_for(Dot)
@@ -35,13 +37,12 @@ def lower_dot(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
         return None
     facts, summed = lowering.facts, (a.ndim - 1,)
     left, right = pt.expand_dims(a, -1), pt.expand_dims(b, -3)
-    if product := matrix_vector(
-        factors_of(left, facts) + factors_of(right, facts), summed, lowering
-    ):
-        return product
     kind, size = Kind.of(variable.dtype), facts.size(a) * facts.shape(b)[-1]
+    factors = factors_of(left, facts) + factors_of(right, facts)
+    if product := matrix_vector(factors, summed, kind, lowering):
+        return wrapped(product, variable.dtype)
     sides = [cast(lowering.spread(side, size), kind) for side in (left, right)]
-    return sum_over(elementwise(operator.mul, *sides), summed, lowering)
+    return wrapped(sum_over(elementwise(operator.mul, *sides), summed, lowering), variable.dtype)
 
 
 def factors_of(variable: Variable, facts: Facts) -> list[Variable]:
@@ -58,7 +59,7 @@ def factors_of(variable: Variable, facts: Facts) -> list[Variable]:
 
 
 def matrix_vector(
-    factors: Sequence[Variable], axes: tuple[int, ...], lowering: Lowering
+    factors: Sequence[Variable], axes: tuple[int, ...], kind: Kind, lowering: Lowering
 ) -> Tensor | None:
     """The product summed over `axes`, if all that moves change lies along those axes alone."""
     facts = lowering.facts
@@ -70,15 +71,24 @@ def matrix_vector(
     if not outer or not inner or rows < 2 or 0 in shape or any(map(facts.is_dependent, outer)):
         return None
     along = tuple(length if axis in axes else 1 for axis, length in enumerate(full))
-    parts = [cast(lowering(v), Kind.FLOAT) for v in inner]
+    if any(v.dtype == "uint64" for v in factors):
+        return None
+    # Doubles are quicker than integers, and as good while they hold every digit.
+    if (
+        kind is Kind.INT
+        and rows * math.prod(max(map(abs, lowering.ties.ranges(v))) for v in factors) < 2**52
+    ):
+        kind = Kind.FLOAT
+    parts = [cast(lowering(v), kind) for v in inner]
     weights = elementwise(lambda *x: functools.reduce(operator.mul, x), *parts, shape=along)
-    matrix = functools.reduce(operator.mul, [v.astype("float64") for v in outer])
+    matrix = functools.reduce(operator.mul, [v.astype(kind.value) for v in outer])
     matrix = pt.broadcast_to(matrix, full).transpose(*axes, *kept)
     if matrix in facts and np.count_nonzero(facts[matrix]) * _SPARSE_COST < math.prod(full):
         entries = np.reshape(facts[matrix], (rows, -1))
         return _sparse_product(reshape(weights, (rows,)), entries, shape, lowering)
     table = Table(lowering.layout, matrix, facts.shape(matrix))
-    return MatrixVector(lowering.layout, weights, table, shape)
+    is_finite = abs(matrix.sum(dtype="float64")) < np.inf
+    return MatrixVector(lowering.layout, weights, table, shape, lowering(is_finite))
 
 
 def _sparse_product(
@@ -88,6 +98,29 @@ def _sparse_product(
     layout, (rows, cells) = lowering.layout, matrix.nonzero()
     read = gather(weights, [Places(layout, rows, weights.size)], rows.shape)
     terms = elementwise(
-        operator.mul, read, lowering(pt.constant(matrix[rows, cells], dtype="float64"))
+        operator.mul, read, lowering(pt.constant(matrix[rows, cells], dtype=matrix.dtype.name))
     )
-    return SegmentSum(layout, terms, shape, Places(layout, cells, matrix.shape[1]))
+    sums = SegmentSum(layout, terms, shape, Places(layout, cells, matrix.shape[1]))
+    if _is_finite(weights, lowering.facts):
+        return sums
+    # An infinite weight makes NaN of every cell that has a zero for it.
+    is_bad = elementwise(
+        lambda x: ex.cast(~ex.compare("lt", ex.absolute(x), math.inf), Kind.INT), weights
+    )
+    met = gather(is_bad, [Places(layout, rows, weights.size)], rows.shape)
+    counts = sum_over(is_bad, (0,), lowering), SegmentSum(layout, met, shape, sums.cells)
+    return elementwise(
+        lambda x, bad, seen: ex.select(ex.compare("eq", bad, seen), x, math.nan), sums, *counts
+    )
+
+
+def _is_finite(x: Tensor, facts: Facts) -> bool:
+    """Barring overflow, and taking the other steps' variables to be finite."""
+    for part in ex.parts_of(x.generic):
+        contents = part.value.contents if part.op == "load" else None
+        if isinstance(contents, Variable) and contents in facts:
+            if not np.all(np.isfinite(facts[contents])):
+                return False
+        elif part.op in _UNBOUNDED or (part.is_literal and not math.isfinite(part.value)):
+            return False
+    return True

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.math import All, Max, Min, Prod, Sum
@@ -15,7 +16,7 @@ from pymc_discrete_hmc.ratios.nodes.folds import Extremum, Fold, Operation
 from pymc_discrete_hmc.ratios.rules.lifting import lift_reduction
 from pymc_discrete_hmc.ratios.rules.matches import count_matches
 from pymc_discrete_hmc.ratios.rules.products import factors_of, matrix_vector
-from pymc_discrete_hmc.ratios.rules.summing import as_numbers, is_worth_tracking, sum_over
+from pymc_discrete_hmc.ratios.rules.summing import as_numbers, is_worth_tracking, sum_over, wrapped
 
 
 def _axes(op: Any, variable: Variable) -> tuple[int, ...]:
@@ -24,21 +25,36 @@ def _axes(op: Any, variable: Variable) -> tuple[int, ...]:
 
 
 @rule_for(Sum)
-def lower_sum(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
-    (terms,), axes = variable.owner.inputs, _axes(op, variable)
-    if product := matrix_vector(factors_of(terms, lowering.facts), axes, lowering):
+def lower_sum(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
+    if _changes_terms(variable):
+        return None
+    return wrapped(_sum(variable, _axes(op, variable), lowering), variable.dtype)
+
+
+def _changes_terms(variable: Variable) -> bool:
+    """Whether a sum or product has a type that cannot hold its terms, even by wrapping around."""
+    kind = Kind.of(variable.dtype)
+    is_cut = kind is Kind.INT and Kind.of(variable.owner.inputs[0].dtype) is Kind.FLOAT
+    accumulator = np.dtype(variable.owner.op.acc_dtype or variable.dtype)
+    return is_cut or kind is Kind.BOOL or Kind.of(accumulator) is not kind
+
+
+def _sum(variable: Variable, axes: tuple[int, ...], lowering: Lowering) -> Tensor:
+    (terms,), kind = variable.owner.inputs, Kind.of(variable.dtype)
+    if product := matrix_vector(factors_of(terms, lowering.facts), axes, kind, lowering):
         return product
     if len(axes) == terms.ndim and (matches := count_matches(terms, lowering)):
         return matches
     x = lowering(terms)
     lifted = lift_reduction(pt.sum, x, axes, lowering)
-    return lifted or sum_over(as_numbers(cast(x, Kind.of(variable.dtype))), axes, lowering)
+    return lifted or sum_over(as_numbers(cast(x, kind)), axes, lowering)
 
 
 @rule_for(All, AnyOp)
 def lower_logical(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
     """Count the exceptions, which a move can update."""
-    x, axes, is_all = lowering(variable.owner.inputs[0]), _axes(op, variable), isinstance(op, All)
+    x = lowering.truth(variable.owner.inputs[0])
+    axes, is_all = _axes(op, variable), isinstance(op, All)
     if lifted := lift_reduction(pt.all if is_all else pt.any, x, axes, lowering):
         return lifted
     test = "eq" if is_all else "ne"
@@ -47,8 +63,16 @@ def lower_logical(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
 
 
 @rule_for(Max, Min, Prod)
-def lower_fold(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
-    x, axes = lowering(variable.owner.inputs[0]), _axes(op, variable)
+def lower_fold(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
+    if not isinstance(op, Prod):
+        return _fold(op, lowering(variable.owner.inputs[0]), _axes(op, variable), lowering)
+    if _changes_terms(variable):
+        return None
+    x = lowering(variable.owner.inputs[0].astype(op.acc_dtype or variable.dtype))
+    return wrapped(_fold(op, x, _axes(op, variable), lowering), variable.dtype)
+
+
+def _fold(op: Any, x: Tensor, axes: tuple[int, ...], lowering: Lowering) -> Tensor:
     operation: Operation = "max" if isinstance(op, Max) else "min"
     operation = "product" if isinstance(op, Prod) else operation
     reduce = {"max": pt.max, "min": pt.min, "product": pt.prod}[operation]

@@ -70,7 +70,10 @@ def _rounding(name: str) -> Formula:
 
 
 def _round_half_away(x: Expr) -> Expr:
-    return _sign(x) * ex.call("floor", ex.absolute(x) + 0.5)
+    if x.kind is not Kind.FLOAT:
+        return x
+    whole = ex.call("trunc", x)  # adding a half first would itself round
+    return ex.select(ex.compare("ge", ex.absolute(x - whole), 0.5), whole + _sign(x), whole)
 
 
 def _decay(x: Expr) -> Expr:

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
-from pymc_discrete_hmc.ratios.ir.tensors import Lazy, Tensor, cast, reshape
+from pymc_discrete_hmc.ratios.ir.tensors import Lazy, Tensor, cast, elementwise, reshape
 from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.folds import Fold
 from pymc_discrete_hmc.ratios.nodes.sums import AxisSum
+from pymc_discrete_hmc.ratios.rules.scalars import as_dtype
 
 _SHORT = 16  # so few terms are added again as quickly as they are looked up and logged
 _MOST_CACHED_TERMS = 50_000_000
@@ -14,6 +17,13 @@ _MOST_CACHED_TERMS = 50_000_000
 
 def as_numbers(x: Tensor) -> Tensor:
     return cast(x, Kind.INT) if x.kind is Kind.BOOL else x
+
+
+def wrapped(total: Tensor, dtype: str) -> Tensor:
+    """A total in a narrow integer type. Wrapping once is the same as wrapping at every step."""
+    if Kind.of(dtype) is not Kind.INT or np.dtype(dtype).itemsize == 8:
+        return total
+    return elementwise(lambda x: as_dtype(x, dtype), total)
 
 
 def is_worth_tracking(x: Tensor, axes: tuple[int, ...]) -> bool:

@@ -22,6 +22,7 @@ def tabulated(variable: Variable, lowering: Lowering) -> Tensor | None:
 
     def is_leaf(v: Variable) -> bool:
         is_formula = v.owner and scalar_name(v.owner.op) and len(v.owner.outputs) == 1
+        is_formula = is_formula and not lowering.is_fragile(v)
         return not (
             is_formula and facts.is_dependent(v) and all(map(facts.is_fixed, v.owner.inputs))
         )

@@ -3,20 +3,22 @@
 import math
 
 from pymc_discrete_hmc.native.cache import inlined, routine
-from pymc_discrete_hmc.native.intrinsics import Pointer, multiply_add, shifted, to_bits
+from pymc_discrete_hmc.native.intrinsics import Pointer, multiply_add, select, shifted
 
 # An update that leaves less than this share of a number has lost too many of its digits.
 CANCELLATION = 1e-6
 
 
 @routine
-def combine_rows(out: Pointer, matrix: Pointer, weights: Pointer, rows: int, length: int) -> None:
+def combine_rows(
+    out: Pointer, matrix: Pointer, weights: Pointer, rows: int, length: int, is_finite: bool
+) -> None:
     """`out = weights @ matrix`. Most weights are zero in a selection model."""
     for i in range(length):
         out[i] = 0.0
     for j in range(rows):
         weight, row = weights[j], shifted(matrix, j * length)
-        if weight != 0.0:
+        if weight != 0.0 or not is_finite:  # 0 * inf is NaN
             for i in range(length):
                 out[i] = multiply_add(weight, row[i], out[i])
 
@@ -24,12 +26,30 @@ def combine_rows(out: Pointer, matrix: Pointer, weights: Pointer, rows: int, len
 @inlined
 def add_row(out: Pointer, start: Pointer, row: Pointer, weight: float, length: int) -> bool:
     """`out = start + weight * row`. False if the result cannot be trusted."""
-    signs = 0
+    doubts = 0
     for i in range(length):
         before = start[i]
         after = out[i] = multiply_add(weight, row[i], before)
-        signs |= to_bits(multiply_add(-CANCELLATION, abs(before), abs(after)))
-    return signs >= 0 and abs(weight) < math.inf
+        doubts |= select(abs(after) >= CANCELLATION * abs(before), 0, -1)  # a NaN fails this
+    return doubts == 0 and abs(weight) < math.inf
+
+
+@routine
+def combine_rows_exactly(
+    out: Pointer, matrix: Pointer, weights: Pointer, rows: int, length: int, is_finite: bool
+) -> None:
+    """`combine_rows` for integers."""
+    for i in range(length):
+        out[i] = 0
+    for j in range(rows):
+        add_row_exactly(out, out, shifted(matrix, j * length), weights[j], length)
+
+
+@inlined
+def add_row_exactly(out: Pointer, start: Pointer, row: Pointer, weight: int, length: int) -> bool:
+    for i in range(length):
+        out[i] = start[i] + weight * row[i]
+    return True
 
 
 @inlined

@@ -22,6 +22,8 @@ from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ops.tally import BinCount
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind, scalar_name, step_for
 from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
+from pymc_discrete_hmc.ratios.graph.linear import data_of
+from pymc_discrete_hmc.ratios.graph.terms import holds_sum
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Expr, Kind
 from pymc_discrete_hmc.ratios.rules.scalars import FORMULAS, as_dtype
@@ -76,7 +78,7 @@ class _Assembler:
 
     def add(self, outputs: Sequence[Variable]) -> None:
         for node in nodes_behind(outputs, lambda v: v in self._values or v in self.facts):
-            if not all(map(self.facts.is_fixed, node.outputs)):
+            if not all(map(self.facts.is_fixed, node.outputs)) or self._outgrows_doubles(node):
                 raise NoTape
             if isinstance(node.op, OpFromGraph):
                 self.add(inner := inlined_outputs(node))
@@ -86,6 +88,13 @@ class _Assembler:
             else:
                 results = self._in_numpy(node)
             self._values.update(zip(node.outputs, results, strict=True))
+
+    def _outgrows_doubles(self, node: Apply) -> bool:
+        """Whether it may give an integer with more digits than a double holds."""
+        types = {v.type.dtype for v in node.outputs}
+        data = filter(self.is_static, data_of(node) or node.inputs)
+        sizes = (np.abs(self.facts[v], dtype=float) for v in data if is_array(v))
+        return "uint64" in types or ("int64" in types and any(np.any(x > 2**31) for x in sizes))
 
     def _translated(self, node: Apply) -> Ints | None:
         is_plain = all(is_array(v) or not hasattr(v.type, "dtype") for v in node.inputs)
@@ -145,7 +154,7 @@ def _reduction(op: Any, node: Apply, value: _Assembler) -> Ints | None:
     x, writer = value(node.inputs[0]), value.writer
     axes = tuple(range(x.ndim)) if op.axis is None else tuple(a % x.ndim for a in op.axis)
     if isinstance(op, Sum | Max):
-        is_wide = isinstance(op, Max) or np.dtype(node.outputs[0].dtype).itemsize >= 4
+        is_wide = isinstance(op, Max) or holds_sum(node.outputs[0], node.inputs[0])
         code = machine.SUM if isinstance(op, Sum) else machine.LARGEST
         return writer.reduce(code, x, axes) if is_wide else None
     zeros = writer.reduce(

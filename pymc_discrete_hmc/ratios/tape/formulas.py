@@ -49,6 +49,10 @@ def write_formula(formula: Expr, known: dict[Expr, Ints], writer: Writer) -> Int
 
 def _write(part: Expr, operands: list[Ints], writer: Writer) -> Ints:
     each, constant = writer.elementwise, writer.constant
+    if part.kind is Kind.INT and part.op == "mul":  # an integer has no minus zero
+        return each(machine.ADD, each(machine.MULTIPLY, *operands), constant(0))
+    if part.kind is Kind.INT and part.op == "neg":
+        return each(machine.SUBTRACT, constant(0), operands[0])
     if part.op in _CODES:
         return each(_CODES[part.op], *operands)
     if part.op in _MIRRORED:
