@@ -22,6 +22,7 @@ from pymc_discrete_hmc.collapse.block import NoMatch
 from pymc_discrete_hmc.collapse.graphs import constant, doubles, equals, mentioned, spread, squeezed
 from pymc_discrete_hmc.collapse.view import Law, View
 from pymc_discrete_hmc.compat import READS, WRITES, indices_of
+from pymc_discrete_hmc.ratios.graph.compiled import in_range
 from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
 from pymc_discrete_hmc.ratios.lowering import operation_name
 
@@ -114,6 +115,8 @@ class Tracer:
         data, name = moved_inputs(node), scalar_name(node.op)
         if not self.facts.is_fixed(node.outputs[0]):
             raise Untraceable("an array whose shape changes")
+        if node.op is in_range:
+            raise Untraceable("an index that may be out of range behind a switch")
         if data and not any(self.involves(x) for k, x in enumerate(node.inputs) if k not in data):
             return self._move(node, data)
         if name == "Cast" and node.outputs[0].dtype.startswith("float"):

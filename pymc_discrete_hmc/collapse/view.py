@@ -18,9 +18,11 @@ from pytensor.xtensor import as_xtensor
 from pytensor.xtensor.vectorization import XRV
 
 from pymc_discrete_hmc.collapse.graphs import like, mentioned, rebuild, simplified
+from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
+from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 from pymc_discrete_hmc.spaces.space import Space
 
 Point = Mapping[str, np.ndarray]
@@ -73,10 +75,14 @@ class View:
         self._example |= {v: given[v] for v in live_data}
         moving = {s for s, x in self._naturals.items() if self.value_facts.is_dependent(x)}
         self.facts = Facts(self._example, moving)
-        self.laws = self._laws(model, simplified(terms, self.value_facts), symbols)
-        self.law_of = {law.outcome: law for law in self.laws if law.value is not None}
         domains = {domain.variable: domain.bounds for domain in self.space.domains}
-        self.bounds = {s: domains[x.value] for s, x in self.law_of.items() if x.value in domains}
+        values = {symbol: model.rvs_to_values[rv] for rv, symbol in symbols.items()}
+        self.bounds = {s: domains[value] for s, value in values.items() if value in domains}
+        self.value_ranges = Ranges(self.value_facts, domains)
+        terms = simplified(terms, self.value_facts)
+        terms = with_lazy_indices(terms, self.value_facts, self.value_ranges)
+        self.laws = self._laws(model, terms, symbols)
+        self.law_of = {law.outcome: law for law in self.laws if law.value is not None}
 
     def _laws(
         self, model: Any, terms: Sequence[Variable], symbols: Mapping[Variable, Variable]
@@ -84,11 +90,12 @@ class View:
         stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         for rv, symbol in symbols.items():
             stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
-        laws = []
+        laws, ranges = [], Ranges(self.facts, self.bounds)
         for rv, term in zip(model.basic_RVs, terms, strict=False):
             op, parameters = _plain_law(rv, stand_ins)
             outcome = symbols[rv] if rv in symbols else plain_tensors([stand_ins[rv]])[0]
             outcome, *parameters = simplified([outcome, *parameters], self.facts)
+            parameters = with_lazy_indices(parameters, self.facts, ranges)
             value = model.rvs_to_values[rv] if rv in symbols else None
             transform = model.rvs_to_transforms.get(rv)
             laws.append(Law(rv.name, term, op, parameters, outcome, value, transform))

@@ -10,11 +10,11 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.density import Density
-from pymc_discrete_hmc.ratios.graph.compiled import compile_part
 from pymc_discrete_hmc.ratios.graph.cost import evaluation_cost
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
 from pymc_discrete_hmc.ratios.target import Target
+from pymc_discrete_hmc.ratios.verdicts import compile_outputs
 
 # From a state to the sites and values of a move, and whether to keep it if it is possible.
 Proposal = Callable[[Ints], tuple[Ints, Ints, bool]]
@@ -52,12 +52,9 @@ class Reference:
             self._compile()
 
     def _compile(self) -> None:
-        density = self.density
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")  # for our own Ops
-            self._function = compile_part(
-                density.inputs, self._outputs, density.facts(), density.compile_kwargs, widen=False
-            )
+            self._function = compile_outputs(self.density)
 
     def confirm(self, compare: Callable[[], str | None]) -> str | None:
         """NumPy runs the graph as written, which may overflow where PyTensor's version does not.

@@ -7,18 +7,15 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Variable
-from pytensor.scan.op import Scan
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.graph import Variable
 
 import pymc_discrete_hmc.ratios.rules  # noqa: F401  (registers them)
 from pymc_discrete_hmc.limits import MAX_BUFFER_BYTES, LimitError
 from pymc_discrete_hmc.ratios.callbacks import Callback, SpecialFunction, View
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
-from pymc_discrete_hmc.ratios.graph.evaluate import Program, array_function
-from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.cost import python_calls
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.terms import Split, Term, total_of
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
@@ -36,6 +33,7 @@ from pymc_discrete_hmc.ratios.tape import taped
 from pymc_discrete_hmc.ratios.target import Blueprint, Fallback, Target
 
 FULL_LOGP = "the whole log density"
+_MOST_PYTHON_CALLS = 32  # for one node at each draw. Past that, compiling it pays.
 
 
 def compile_ratios(density: Density) -> Target:
@@ -182,7 +180,7 @@ def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callab
     density, facts = lowering.density, lowering.facts
     inputs = list(density.others)
     program = Program(inputs, outputs, facts)
-    if any(_is_slow_in_numpy(node, facts) for node in program.nodes):
+    if any(python_calls(node, facts) > _MOST_PYTHON_CALLS for node in program.nodes):
         return compile_part(inputs, outputs, facts, density.compile_kwargs, widen=False)
     # A tape holds doubles, and another step's integers may be too large for those.
     has_integers = any(x.dtype.kind in "iu" for x in density.others.values())
@@ -190,16 +188,6 @@ def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callab
     if (doubt := lowering.ties.doubt_in(outputs)) is None:
         return evaluator(inputs, outputs, facts)
     return lowering.verdicts.checking(evaluator(inputs, [*outputs, doubt], facts), outputs)
-
-
-def _is_slow_in_numpy(node: Apply, facts: Facts) -> bool:
-    """Whether running it means a long loop in Python."""
-    shape = facts.partial_shape(node.outputs[0])
-    if isinstance(node.op, Blockwise):
-        shape = shape[: node.op.batch_ndim(node)]
-    elif not isinstance(node.op, Elemwise) or array_function(node.op):
-        return isinstance(node.op, Scan)
-    return math.prod(length or 1 for length in shape) > 32
 
 
 def _fallback(node: Node) -> Fallback | None:

@@ -209,7 +209,7 @@ class Problem:
         if (guide := self._violations) is not None:
             guide.condition_on(others)
             found = find_possible(guide.buffer, guide.restart, self.space.sites, state, rng)
-        if found is None or not self.verified.is_possible(found, others):
+        if found is None or not self.verified.is_surely_possible(found, others):
             raise SamplingError(self._impossible(reading))
         return found
 

@@ -51,6 +51,12 @@ class VerifiedTarget:
     def is_possible(self, state: Ints, others: Sequence[np.ndarray]) -> bool:
         return math.isfinite(self.reference(state, others).logp)
 
+    def is_surely_possible(self, state: Ints, others: Sequence[np.ndarray]) -> bool:
+        """With PyTensor's verdict, if NumPy denies it. The state may lie on a tie."""
+        return not self.reference.confirm(
+            lambda: None if self.is_possible(state, others) else "it is impossible"
+        )
+
     def check(self, sites: Sites, state: Ints, others: Sequence[np.ndarray]) -> None:
         """Compare ratios along a short walk from a possible state. This moves the target."""
         if self.is_checked:

@@ -164,3 +164,25 @@ def test_the_element_that_is_read(build, expected):
     z = pt.tensor(dtype="int64", shape=(3,))
     facts = Facts({z: np.zeros(3, int)}, [z])
     np.testing.assert_array_equal(element_read(build(z), z, facts), expected)
+
+
+@pytest.mark.parametrize(("is_in_the_mean", "collapsed"), [(True, {"w"}), (False, {"w", "mu"})])
+def test_a_label_past_the_end_of_a_guarded_table_stays_possible(is_in_the_mean, collapsed):
+    with pm.Model() as model:
+        z = pm.Categorical("z", pm.Dirichlet("w", np.ones(3)), shape=6)
+        mu = pm.Normal("mu", shape=2 if is_in_the_mean else 3)
+        if is_in_the_mean:
+            pm.Normal("y", pt.switch(z < 2, mu[z], 0.0), observed=Y)
+        else:
+            pm.Normal("y", mu[z], pt.switch(z < 2, pt.as_tensor([0.5, 2.0])[z], 1.0), observed=Y)
+    case = Case(model)
+    point = case.point | {"z": np.full(6, 2)}
+    assert case.collapsed == collapsed, case.notes
+    assert np.isfinite(case.marginal(point) + case.collapse.log_conditional(point))
+
+
+def test_an_index_that_may_hang_on_a_tie_is_refused():
+    with pm.Model() as model:
+        is_dear = (np.arange(1, 7) / 10 * labels()).sum() > 0.6
+        pm.Normal("y", pm.Normal("mu", shape=2)[is_dear * 1], observed=Y)
+    assert "may be tied" in Case(model).notes

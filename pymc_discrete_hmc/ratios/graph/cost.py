@@ -14,6 +14,7 @@ from pymc_discrete_hmc.ratios.graph.facts import Facts
 
 # In nanoseconds. A rare call finds nothing in the processor's caches, so these are generous.
 _CALL, _NODE, _ELEMENT, _COSTLY_ELEMENT, _PYTHON_CALL = 1e5, 6e3, 2.0, 20.0, 3e4
+_STEPS = 100  # of a scan, at least, since its length is often unknown
 _COSTLY = ("Exp", "Log", "Log1p", "Pow", "GammaLn", "Sigmoid", "Softplus")
 
 
@@ -22,20 +23,19 @@ def evaluation_cost(program: Program, facts: Facts) -> float:
     return _CALL + sum(_NODE + _cost_of_elements(node, facts) for node in program.nodes)
 
 
-def is_python_loop(node: Apply) -> bool:
-    """Whether NumPy needs a call for each element, or for each member of a batch."""
-    if isinstance(node.op, Elemwise):
-        return array_function(node.op) is None
-    if isinstance(node.op, Blockwise):
-        return not (isinstance(node.op.core_op, Dot) or batched_function(node.op))
-    return isinstance(node.op, Scan)
+def python_calls(node: Apply, facts: Facts) -> int:
+    """How many NumPy needs, where it has a loop over the elements, the batch or the steps."""
+    op, shape = node.op, [length or 1 for length in facts.partial_shape(node.outputs[0])]
+    if isinstance(op, Blockwise) and not (isinstance(op.core_op, Dot) or batched_function(op)):
+        return math.prod(shape[: op.batch_ndim(node)])
+    if isinstance(op, Elemwise) and array_function(op) is None:
+        return math.prod(shape)
+    return max([*shape[:1], _STEPS]) * len(op.fgraph.toposort()) if isinstance(op, Scan) else 0
 
 
 def _cost_of_elements(node: Apply, facts: Facts) -> float:
-    shapes = [[n or 1 for n in facts.partial_shape(v)] for v in (*node.outputs, *node.inputs)]
-    if is_python_loop(node):
-        axes = node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else None
-        return _PYTHON_CALL * math.prod(shapes[0][:axes])
+    shapes = map(facts.partial_shape, (*node.outputs, *node.inputs))
+    elements = max(math.prod(length or 1 for length in shape) for shape in shapes)
     is_costly = scalar_name(node.op) in _COSTLY or batched_function(node.op)
     each = _COSTLY_ELEMENT if is_costly else _ELEMENT
-    return each * max(map(math.prod, shapes))
+    return each * elements + _PYTHON_CALL * python_calls(node, facts)
