@@ -13,7 +13,7 @@ _SHARE = 0.01  # of a chain's time. Both costs are estimates, so this leaves roo
 
 
 class AuditCalendar:
-    """Draws 1, 4, 16 and so on are audited, and between them as many as the chain can afford."""
+    """Draws 1, 8, 64 and so on are audited, and between them as many as the chain can afford."""
 
     def __init__(self) -> None:
         self._draws, self._next_fixed, self._savings = 0, 1, 0.0
@@ -23,7 +23,7 @@ class AuditCalendar:
         self._draws += 1
         self._savings += _SHARE * draw_cost
         if self._draws == self._next_fixed:
-            self._next_fixed *= 4
+            self._next_fixed *= 8
         elif self._savings < audit_cost:
             return False
         self._savings = 0.0

@@ -28,8 +28,8 @@ from pymc_discrete_hmc.steps.verified import VerifiedTarget
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
 _STEEP_CLIMB = 1e3  # a running log density that shrinks by this factor has lost digits
-# In nanoseconds, and on the low side: a draw without its moves, and one weight of a lone site.
-_DRAW_COST, _WEIGHT_COST = 5e4, 3.0
+# In nanoseconds: a draw without its moves, and one weight of a lone site.
+_DRAW_COST, _WEIGHT_COST = 1e5, 3.0
 
 
 def _is_same(a: np.ndarray, b: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ from pymc_discrete_hmc.ratios.graph.evaluate import Program, array_function, sca
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 
 # In nanoseconds. A rare call finds nothing in the processor's caches, so these are generous.
-_CALL, _NODE, _ELEMENT, _COSTLY_ELEMENT, _PYTHON_CALL = 1e5, 6e3, 2.0, 20.0, 3e4
+_CALL, _NODE, _ELEMENT, _COSTLY_ELEMENT, _PYTHON_CALL = 1e5, 4e3, 2.0, 20.0, 3e4
 _STEPS = 100  # of a scan, at least, since its length is often unknown
 _COSTLY = ("Exp", "Log", "Log1p", "Pow", "GammaLn", "Sigmoid", "Softplus")
 
