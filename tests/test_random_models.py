@@ -10,7 +10,10 @@ import pymc as pm
 import pytest
 
 from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.collapse import Collapse
+from pymc_discrete_hmc.steps import rounds
 from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
 from tests.exactness import INTERPRETED
 from tests.random_models import random_model
 
@@ -70,5 +73,20 @@ def check_model(model, seed):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("RANDOM_MODELS", 6))))
-def test_a_random_model(seed):
+def test_a_random_model(seed, monkeypatch):
+    if seed % 5 == 4:  # warm-up would choose rounds only for a large model
+        monkeypatch.setattr(rounds, "_WORTH_A_TRIAL", 0)
+        monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: True)
     check_model(random_model(seed), seed)
+
+
+def test_a_wrong_log_density_is_noticed_without_the_audits(monkeypatch):
+    right = Collapse.draw_with_density
+
+    def wrong(*arguments):
+        values, log_density = right(*arguments)
+        return values, log_density + 0.01
+
+    monkeypatch.setattr(Collapse, "draw_with_density", wrong)
+    with pytest.raises(AssertionError):
+        check_model(random_model(2), 2)

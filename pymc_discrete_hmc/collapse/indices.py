@@ -11,6 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.collapse.graphs import like, rebuild
 from pymc_discrete_hmc.collapse.picks import is_binary, moved_inputs
@@ -31,8 +32,18 @@ def are_always_equal(a: Variable, b: Variable, view: View) -> bool:
     """
     if equal_computations([a], [b]):
         return True
-    facts, differs = view.facts, pt.neq(a, b)
-    twins = _twins(_unknowns([a, b], facts))
+    differs = pt.neq(a, b)
+    if _is_never_true(differs, _twins(_unknowns([a, b], view.facts)), view):
+        return True
+    # Two conditions, such as `t < k` and `t >= k`, may agree through the sites behind them.
+    roots = [x for x in ancestors([differs]) if x.owner is None and x not in view.facts]
+    bounds = [view.bounds.get(x, (0, _MOST_CASES)) for x in roots]
+    are_narrow = all(high - low < _MOST_CASES for low, high in bounds)
+    return are_narrow and _is_never_true(differs, {x: x for x in roots}, view)
+
+
+def _is_never_true(differs: Variable, twins: dict[Variable, Variable], view: View) -> bool:
+    facts = view.facts
     (differs,) = rebuild([differs], {x: like(twin, x) for x, twin in twins.items()})
     unknowns = list(dict.fromkeys(twins.values()))
     if any(np.any(element_read(differs, x, facts, unknowns) == SEVERAL) for x in unknowns):

@@ -15,7 +15,7 @@ from pytensor.graph import Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
-from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_discrete_hmc.collapse.block import (
     Block,
@@ -200,6 +200,9 @@ def _by_label(x: Variable, labels: Variable, rows: int, facts: Facts) -> Variabl
         return _tagged(first[(places, *others)], x) if is_plain else None
     if isinstance(op, SpecifyShape):
         return _by_label(first, labels, rows, facts)
+    if isinstance(op, Reshape) and facts.shape(x)[:1] == facts.shape(first)[:1]:
+        table = _by_label(first, labels, rows, facts)
+        return None if table is None else _tagged(table.reshape((rows, *facts.shape(x)[1:])), x)
     is_batched = isinstance(op, Blockwise) and op.batch_ndim(node) > 0
     keeps_axis = isinstance(op, DimShuffle) and op.new_order[0] == 0
     if not (is_batched or keeps_axis or isinstance(op, Elemwise)):

@@ -29,6 +29,9 @@ from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Law, View
 
+# A smaller factor on a mean counts as zero. The square of a much smaller one would be subnormal.
+_NEGLIGIBLE = 1e-100
+
 
 class NormalConditional(Conditional):
     def __init__(self, mean: np.ndarray, precision: np.ndarray) -> None:
@@ -190,9 +193,9 @@ def _observed(
     if pick.scale is None:
         return moments_of(tally, precision, y)
     # With a factor of zero an observation says nothing of the mean, but still has its square.
-    is_silent = pt.eq(pt.sqr(pick.scale), 0)
-    values = pt.switch(is_silent, np.float64(0), y / pick.scale)
-    moments = moments_of(tally, precision * pt.sqr(pick.scale), values)
+    is_silent = abs(pick.scale) < np.float64(_NEGLIGIBLE)
+    weights = precision * pt.switch(is_silent, np.float64(0), pt.sqr(pick.scale))
+    moments = moments_of(tally, weights, pt.switch(is_silent, np.float64(0), y / pick.scale))
     if equals(is_silent, 0, tally.facts):
         return moments
     return moments._replace(squares=moments.squares + tally(precision, is_silent * pt.sqr(y)))

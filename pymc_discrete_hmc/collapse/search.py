@@ -7,6 +7,7 @@ import numpy as np
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
+from pymc_discrete_hmc.collapse.agreement import check_ties
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.checks import check_block, check_together
 from pymc_discrete_hmc.collapse.dirichlet import match_beta, match_dirichlet
@@ -20,7 +21,6 @@ from pymc_discrete_hmc.collapse.regression import match_regression
 from pymc_discrete_hmc.collapse.result import Collapse, Conditionals, marginal_terms
 from pymc_discrete_hmc.collapse.view import Law, Point, View
 from pymc_discrete_hmc.ratios.graph.prepare import model_terms
-from pymc_discrete_hmc.ratios.graph.ties import Ties
 
 # Each gives None for a law that is not its kind. For one parent, the first match that holds wins.
 FAMILIES: list[Callable[[View, Law], Block | None]] = [
@@ -97,7 +97,7 @@ def _match(view: View, law: Law, chosen: Sequence[Block]) -> Block | str:
         try:
             if (block := family(view, law)) is not None:
                 _check_structure(view, block, chosen)
-                _check_for_ties(view, block)
+                check_ties(view, block)
                 check_block(view, block)
                 return block
         except NoMatch as refusal:
@@ -128,18 +128,6 @@ def _check_structure(view: View, block: Block, chosen: Sequence[Block]) -> None:
             )
     if not any(map(view.facts.is_dependent, block.terms)):
         raise NoMatch("no term ties it to the sampled variables, so nothing would be gained")
-
-
-def _check_for_ties(view: View, block: Block) -> None:
-    """The marginal, the conditional and the model are three graphs, which could break a tie in
-    three ways."""
-    ties = Ties(view.value_facts, view.value_ranges)
-    for law in (*block.priors, *(child.law for child in block.children)):
-        if ties.doubt_in(view.in_values(law.parameters)) is not None:
-            raise NoMatch(
-                f"a parameter of {law.label} compares or rounds floats that may be tied. Use whole "
-                "numbers there"
-            )
 
 
 def _failure(check: Callable[[], None]) -> str | None:

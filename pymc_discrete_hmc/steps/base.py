@@ -73,6 +73,10 @@ class DiscreteStep(BlockedStep):
     def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
         """Move the target, and tell `_watch`. Returns the change in log density, and the stats."""
 
+    def _forget_chain(self) -> None:
+        """Before a new chain's first point is loaded."""
+        self._problem.start_chain()
+
     def _prepare(self, point: Point) -> Point:
         """A chance to change other variables first, in the point and the target alike."""
         return point
@@ -135,7 +139,7 @@ class DiscreteStep(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._has_started:
-            self._problem.start_chain()
+            self._forget_chain()
         if self._problem.is_outdated(point):
             changed = [*self._live_data, *self._problem.changed_data()] if self._has_started else []
             laws = [self._model.values_to_rvs[value] for value in self._sampled]

@@ -263,7 +263,7 @@ class DiscreteHMC(DiscreteStep):
     def _active_rounds(self) -> Rounds | None:
         """If the next draw moves the sites given their conjugate parents."""
         rounds = self._rounds
-        is_active = rounds and self._has_started and rounds.tuner.is_conditional(self.tune)
+        is_active = rounds and rounds.tuner.is_conditional(self.tune)
         return rounds if is_active else None
 
     @property
@@ -274,12 +274,15 @@ class DiscreteHMC(DiscreteStep):
     def _active_problem(self) -> Problem:
         return self._scanner.problem
 
+    def _forget_chain(self) -> None:
+        super()._forget_chain()
+        if self._rounds:
+            self._rounds.start_chain()
+
     def _start_chain(self, point: Point) -> None:
         self._main.has_started = self._has_seen_ties = False
         if self._recorded:
             self._recorded.start_chain(self._model, self._problem.space.members)
-        if self._rounds:
-            self._rounds.start_chain()
 
     def _prepare(self, point: Point) -> Point:
         scanner = self._scanner

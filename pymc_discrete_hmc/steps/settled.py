@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
+from scipy.special import log_softmax
 
 from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.native.buffer import Ints
@@ -15,6 +16,7 @@ from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.prepare import without_checks
 from pymc_discrete_hmc.ratios.graph.spans import SEVERAL, element_read
 
+_CERTAIN = 0.99
 _MOST_CASES = 2048
 _MOST_ENTRIES = 2**24
 _SHIFTS = (0.0, -1.0, 1.0, -8.0, 8.0)  # of the continuous variables, each times a random size
@@ -60,7 +62,8 @@ def _fixed_by_data(density: Density) -> set[Variable]:
 
 
 def _is_certain(density: Density, number: int, state: Ints) -> bool:
-    """Whether nothing else enters the law of this variable's sites, and they are at its mode."""
+    """Whether nothing else enters the law of this variable's sites, and it has next to no mass
+    elsewhere."""
     domain = density.domains[number]
     values = density.split(state)[number].ravel() - np.int64(domain.bounds[0])
     tables = []
@@ -73,7 +76,11 @@ def _is_certain(density: Density, number: int, state: Ints) -> bool:
     for table in tables:
         sites = table.sites[domain.variable]
         np.add.at(logps.T, sites[sites >= 0], table.logps.T[sites >= 0])
-    return bool(tables) and np.array_equal(logps.argmax(axis=0), values)
+    if not tables:
+        return False
+    with np.errstate(invalid="ignore"):
+        shares = log_softmax(logps, axis=0)[values, np.arange(values.size)]
+    return bool(shares.sum() > math.log(_CERTAIN))
 
 
 def _width(domain: Domain) -> int:

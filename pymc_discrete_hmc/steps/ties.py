@@ -1,23 +1,24 @@
 """Noticing a component that has shrunk onto tied values, where the likelihood has no bound."""
 
-from collections.abc import Iterator
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.collapse.view import run
+from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
+from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps.variables import Point
 
 # The laws whose last parameter is a scale, or a scale matrix.
-_SCALED = ("normal", "studentt", "laplace", "cauchy", "logistic")
+_SCALED = ("normal", "t", "laplace", "cauchy", "logistic")
 _SCALED_VECTORS = ("multivariate_normal", "multivariate_studentt")
 _SHRUNK = 1e-3  # a scale, over the data's resolution
 _MOST_SUSPECTS, _ROWS_SHOWN = 32, 5
@@ -34,48 +35,52 @@ class _Likelihood(NamedTuple):
 
 
 class TieWatch:
+    """It only gives advice, so a graph that it does not understand must not stop a chain."""
+
     def __init__(self, model: Any, space: Space, point: Point) -> None:
-        self._likelihoods = list(_tied_likelihoods(model, space, point))
+        facts = Facts({v: np.asarray(point[v.name]) for v in model.value_vars})
+        self._likelihoods: list[_Likelihood] = []
+        for rv in model.observed_RVs:
+            with contextlib.suppress(Exception):
+                self._likelihoods += filter(None, [_tied_likelihood(model, rv, space, facts)])
 
     def warning(self, point: Point) -> str | None:
         for law in self._likelihoods:
-            (scales,) = run(law.scales, point)
-            scales = scales.reshape(law.data.shape)
-            for row, column in np.argwhere(scales < _SHRUNK * law.resolutions)[:_MOST_SUSPECTS]:
-                rows = np.flatnonzero(scales[:, column] == scales[row, column])
-                if rows.size > 1 and np.ptp(law.data[rows, column]) == 0:
-                    return _describe(law, point, rows, column, scales[row, column])
+            with contextlib.suppress(Exception):
+                if found := _shrunk_component(law, point):
+                    return found
         return None
 
 
-def _tied_likelihoods(model: Any, space: Space, point: Point) -> Iterator[_Likelihood]:
-    facts = Facts({v: np.asarray(point[v.name]) for v in model.value_vars})
-    sampled = [member.value for member in space.members]
-    for rv in model.observed_RVs:
-        op, observed = rv.owner.op, model.rvs_to_values[rv]
-        if not isinstance(op, RandomVariable) or op.name not in _SCALED + _SCALED_VECTORS:
-            continue
-        if observed not in facts or not (data := np.asarray(facts[observed])).size:
-            continue
-        columns = data.reshape(-1, data.shape[-1] if data.ndim > 1 or op.ndim_supp else 1)
-        if not (gaps := np.array([_resolution(x) for x in columns.T])).any():
-            continue
-        scale = _scale_of(model, rv, data.shape)
-        labels, priors = (
-            mentioned([scale], sampled),
-            mentioned([scale], model.continuous_value_vars),
-        )
-        if labels and priors:
-            program = Program(mentioned([scale], model.value_vars), [scale], facts)
-            names = [[model.values_to_rvs[v].name for v in found] for found in (labels, priors)]
-            yield _Likelihood(rv.name, columns, gaps, program, columns.shape[1] > 1, *names)
+def _shrunk_component(law: _Likelihood, point: Point) -> str | None:
+    scales = run(law.scales, point)[0].reshape(law.data.shape)
+    for row, column in np.argwhere(scales < _SHRUNK * law.resolutions)[:_MOST_SUSPECTS]:
+        rows = np.flatnonzero(scales[:, column] == scales[row, column])
+        if rows.size > 1 and np.ptp(law.data[rows, column]) == 0:
+            return _describe(law, point, rows, column, scales[row, column])
+    return None
 
 
-def _scale_of(model: Any, rv: Variable, shape: tuple[int, ...]) -> Variable:
-    (scale,) = plain_tensors(model.replace_rvs_by_values(rv.owner.inputs[-1:]))
-    if rv.owner.op.name in _SCALED_VECTORS:
+def _tied_likelihood(model: Any, rv: Variable, space: Space, facts: Facts) -> _Likelihood | None:
+    """If its data have ties, and its scale is made from both sites and continuous variables."""
+    op, observed = rv.owner.op, model.rvs_to_values[rv]
+    if getattr(op, "name", None) not in _SCALED + _SCALED_VECTORS or observed not in facts:
+        return None
+    data = np.asarray(facts[observed])
+    columns = data.reshape(-1, data.shape[-1] if data.ndim > 1 or op.ndim_supp else 1)
+    if not (gaps := np.array([_resolution(x) for x in columns.T])).any():
+        return None
+    (scale,) = plain_tensors(model.replace_rvs_by_values(op.dist_params(rv.owner)[-1:]))
+    if op.name in _SCALED_VECTORS:
         scale = pt.sqrt(pt.diagonal(scale, axis1=-2, axis2=-1))
-    return pt.broadcast_to(scale, np.broadcast_shapes(shape, (1,) * scale.ndim))
+    bounds = {domain.variable: domain.bounds for domain in space.domains}
+    labels, priors = mentioned([scale], bounds), mentioned([scale], model.continuous_value_vars)
+    if not (labels and priors):
+        return None
+    outputs = with_lazy_indices([pt.broadcast_to(scale, data.shape)], facts, Ranges(facts, bounds))
+    program = Program(mentioned(outputs, model.value_vars), outputs, facts)
+    names = [[model.values_to_rvs[v].name for v in found] for found in (labels, priors)]
+    return _Likelihood(rv.name, columns, gaps, program, columns.shape[1] > 1, *names)
 
 
 def _resolution(column: np.ndarray) -> float:

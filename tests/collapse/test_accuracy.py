@@ -107,3 +107,16 @@ def test_a_large_concentration():
     case = Case(model)
     for z in (np.zeros(6, int), CLUSTER % 2):
         assert case.marginal({"z": z}) == pytest.approx(-6 * math.log(2), abs=1e-9)
+
+
+def test_a_factor_that_decays_through_the_subnormal_numbers():
+    times, y = np.linspace(26.0, 27.5, 6), NOISE[:, 0]
+    with pm.Model() as model:
+        bump = pt.exp(-0.5 * (times - pm.DiscreteUniform("z", 0, 27)) ** 2)
+        pm.Normal("y", pm.Normal("a", 0, 2) * bump, 1.0, observed=y)
+    case = Case(model)
+    assert case.collapsed == {"a"}, case.notes
+    for z in (0, 1, 5, 6, 26):
+        design = np.exp(-0.5 * (times - z) ** 2)[:, None]
+        expected = log_normal(exact(y), design, 4.0, exact(np.eye(6))) - math.log(28)
+        assert case.marginal({"z": np.array(z)}) == pytest.approx(expected, rel=1e-7)

@@ -45,6 +45,11 @@ def twice(make, other=lambda x: x):
     return lambda: (x := make(), other(x))
 
 
+def opposite_conditions():
+    k = pm.DiscreteUniform("k", 0, 99)
+    return pt.switch(k > TIMES, 0, 1), pt.switch(k <= TIMES, 1, 0)
+
+
 def one_cut_written_twice():
     a = cut("a")
     return (a <= TIMES) * 1, (a <= TIMES) * 1
@@ -67,6 +72,7 @@ def test_a_variance_that_another_index_picks_stays_with_nuts(indices):
     ("indices", "groups"),
     [
         (one_cut_written_twice, (0, 1)),
+        (opposite_conditions, (0, 1)),
         (twice(labels, lambda z: z[::-1][::-1]), (0, 1)),
         (twice(labels, lambda z: pt.as_tensor([1, 0])[z]), (1, 0)),
         (twice(lambda: labels() - 1, lambda k: pt.as_tensor([0, 1, 1])[k]), (0, 1, 1)),
@@ -186,3 +192,21 @@ def test_an_index_that_may_hang_on_a_tie_is_refused():
         is_dear = (np.arange(1, 7) / 10 * labels()).sum() > 0.6
         pm.Normal("y", pm.Normal("mu", shape=2)[is_dear * 1], observed=Y)
     assert "may be tied" in Case(model).notes
+
+
+@pytest.mark.parametrize("threshold", [lambda k: 14.25 + k * 0.3, lambda k: k / 2])
+def test_a_change_point_whose_ties_are_harmless_is_collapsed(threshold):
+    with pm.Model() as model:
+        is_late = threshold(pm.DiscreteUniform("k", 0, 150)) <= TIMES
+        pm.Normal("y", pm.Normal("mu", shape=2)[is_late * 1], observed=Y)
+    assert Case(model).collapsed == {"mu"}
+
+
+def test_a_reshaped_variance_is_still_picked_by_the_label():
+    with pm.Model() as model:
+        z = labels()
+        covariance = pm.HalfNormal("s", shape=2)[z].reshape((-1, 1, 1)) * np.eye(4)
+        pm.MvNormal("y", pm.Normal("mu", shape=(2, 4))[z], covariance, observed=X)
+    case = Case(model)
+    assert case.collapsed == {"mu"}, case.notes
+    case.assert_factorises()

@@ -178,3 +178,20 @@ def test_a_component_on_tied_values_is_named_with_its_cure(log_scale, is_shrunk)
     assert bool(found["warning"]) == is_shrunk
     for part in ["label 1 of 'z'", "equal 1.35 in column 0", "'log_scale' a prior"] * is_shrunk:
         assert part in found["warning"].message
+
+
+def test_ties_are_watched_behind_a_switch_and_under_heavy_tails():
+    with pm.Model():
+        z, scales = pm.Categorical("z", np.ones(3) / 3, shape=6), pm.LogNormal("s", 0, 9, shape=2)
+        pm.StudentT("y", 30, sigma=pt.switch(z < 2, scales[z], 5.0), observed=[0, 0, 0, 1, 2, 90])
+        step = DiscreteHMC(rng=1)
+    point = {"z": np.array([0, 0, 0, 1, 1, 2]), "s_log__": np.array([-12.0, 0])}
+    assert "shrunk onto tied values" in messages(step, point, 1)[1][0]
+
+
+def test_one_of_two_equal_modes_is_not_taken_for_certain(chain_warnings):
+    with pm.Model():
+        k = pm.DiscreteUniform("k", 0, 2000)
+        pm.Normal("y", abs(k - 1437), 0.1, observed=437.0)
+        sample()
+    assert "'k' never moved" in chain_warnings()[0]
