@@ -58,6 +58,7 @@ def assert_same_as_local(found, X, y, **options):
         xr.testing.assert_equal(found[group][name], local[group][name])
 
 
+@pytest.mark.slow
 def test_chains_and_fits_have_the_draws_of_a_local_run(page, tmp_path):
     X, y = page["X"], page["y"]
     assert len({cache.parent for cache in tmp_path.glob("caches/*/*.bin")}) == 2

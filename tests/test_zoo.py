@@ -14,6 +14,7 @@ from tests.exactness import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.ZOO)
 def test_tiny_model_matches_enumeration(name):
     if name in zoo.NEEDS_PYMC_EXTRAS:

@@ -146,6 +146,7 @@ PARTIAL = np.array(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", DISTANCES)
 def test_a_latent_center_is_exact_given_partial_rankings(distance):
     with pm.Model() as model:

@@ -59,6 +59,7 @@ def test_gradient():
     )
 
 
+@pytest.mark.slow
 def test_observed_orderings_with_dims_and_predictions():
     data = pm.draw(PlackettLuce.dist(2 * SCORES, size=60), random_seed=1, **INTERPRETED)
     with pm.Model(coords={"judge": range(60), "item": list("abcd"), "place": range(4)}):

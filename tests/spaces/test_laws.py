@@ -76,6 +76,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", LAWS)
 def test_laws_match_enumeration(group):
     with pm.Model() as model:

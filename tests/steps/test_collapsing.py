@@ -153,6 +153,7 @@ def features(values):
     return np.concatenate([*flat, *map(np.square, flat), ties])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", FAMILIES)
 def test_geweke_with_a_hyperparameter_under_nuts(build):
     with build() as model:
