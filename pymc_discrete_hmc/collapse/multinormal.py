@@ -45,7 +45,7 @@ class MvNormalConditional(Conditional):
     def __init__(self, *sources: np.ndarray) -> None:
         pairs = zip(sources[::2], sources[1::2], strict=True)
         stacked = [np.concatenate([root, root @ mean[..., None]], axis=2) for root, mean in pairs]
-        reduced = np.linalg.qr(np.concatenate(stacked, axis=1), mode="r")[:, :-1]
+        reduced = np.asarray(np.linalg.qr(np.concatenate(stacked, axis=1), mode="r"))[:, :-1]
         self.upper = reduced[..., :-1]
         self.mean = np.linalg.solve(self.upper, reduced[..., -1:])[..., 0]
 

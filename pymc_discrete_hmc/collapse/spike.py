@@ -76,7 +76,8 @@ def absorb_spike(
     rows, width = X.shape
     span, X = np.linalg.qr(X) if rows > width else (None, X)
     # The eigenvalues of the product of these columns with themselves would lose twice the digits.
-    rotation, lengths, _ = np.linalg.svd(np.linalg.qr((X * np.sqrt(spike.pattern)).T, mode="r").T)
+    upper = np.asarray(np.linalg.qr((X * np.sqrt(spike.pattern)).T, mode="r"))
+    rotation, lengths, _ = np.linalg.svd(upper.T)
     basis = constant(rotation if span is None else span @ rotation)
     rotated, variance = pt.dot(y, basis), pt.sqr(noise)
     added = spike.scale * constant(lengths**2)
