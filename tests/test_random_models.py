@@ -14,6 +14,7 @@ from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.steps import rounds
 from pymc_discrete_hmc.steps.variables import default_start
 from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
+from tests.collapse.models import normal_means
 from tests.exactness import INTERPRETED
 from tests.random_models import random_model
 
@@ -89,4 +90,4 @@ def test_a_wrong_log_density_is_noticed_without_the_audits(monkeypatch):
 
     monkeypatch.setattr(Collapse, "draw_with_density", wrong)
     with pytest.raises(AssertionError):
-        check_model(random_model(2), 2)
+        check_model(normal_means(), 0)
