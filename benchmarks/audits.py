@@ -5,8 +5,8 @@ import time
 from unittest import mock
 
 from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.steps.problem import Problem
-from pymc_discrete_hmc.steps.variables import default_start
 from tests import zoo
 
 MODELS = [

@@ -13,7 +13,7 @@ from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors
 from scipy.special import log_softmax
 
-from pymc_discrete_hmc.steps.variables import Point
+from pymc_discrete_hmc.model.variables import Point
 
 Array = np.ndarray
 

@@ -21,10 +21,10 @@ from benchmarks.timing import print_heading, print_row
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.dynamics import moves
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, Sites
+from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.native.buffer import discard
 from pymc_discrete_hmc.native.intrinsics import pointer_to
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
-from pymc_discrete_hmc.steps.variables import default_start
 
 SEEDS = 5
 

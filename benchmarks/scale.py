@@ -14,7 +14,7 @@ import pymc as pm
 
 from benchmarks.timing import best_seconds, print_heading, print_row
 from pymc_discrete_hmc import DiscreteHMC
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 from tests import zoo
 
 TYPICAL = ("gaussian_mixture", "spike_slab_linear", "logistic_selection", "hmm_indexed", "lda")

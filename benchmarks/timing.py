@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_discrete_hmc.steps.variables import Point, default_start
+from pymc_discrete_hmc.model.variables import Point, default_start
 
 
 def best_seconds(

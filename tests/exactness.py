@@ -12,7 +12,7 @@ import pymc as pm
 from pytensor.compile.mode import Mode
 from scipy import special, stats
 
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 
 ALPHA = 1e-4
 

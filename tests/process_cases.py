@@ -10,9 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_discrete_hmc import EventDrivenDiscreteHMC, Permutation, PlackettLuce
-from pymc_discrete_hmc.steps.process.balance import Balance
-from pymc_discrete_hmc.steps.process.chain import ProcessChain
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
+from pymc_discrete_hmc.process.balance import Balance
+from pymc_discrete_hmc.process.chain import ProcessChain
 from tests.exactness import Law, enumerate_law
 
 EDGES = [(0, 1), (2, 1), (2, 0), (2, 3), (3, 4), (4, 0), (2, 5), (1, 4)]

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_discrete_hmc as dhmc
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 from tests.exactness import INTERPRETED, run_chain
 from tests.summaries.traces import trace
 

@@ -11,8 +11,8 @@ import pytest
 
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.collapse import Collapse
+from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.steps import rounds
-from pymc_discrete_hmc.steps.variables import default_start
 from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
 from tests.collapse.models import normal_means
 from tests.exactness import INTERPRETED

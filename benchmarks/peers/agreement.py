@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from benchmarks.peers.results import Results, Run
 from benchmarks.peers.scores import (
-    LEAST_ESS,
+    MIN_ESS,
     judged_columns,
     pooled_mean,
     pooled_variance,
@@ -61,7 +61,7 @@ def check_agreement(results: Results) -> Agreement:
     for runs, best in _pairs(results):
         pair, columns = (runs[0].problem, runs[0].sampler), judged_columns(best)
         sizes = [total_ess(own, column) for own in (runs, best) for column in columns]
-        if min(sizes, default=0) < LEAST_ESS:
+        if min(sizes, default=0) < MIN_ESS:
             agreement.unjudged.append(pair)
             continue
         for column in columns:

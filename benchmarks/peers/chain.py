@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 USUAL_LENGTH = 5000
-_LEAST_LENGTH = 10
+_MIN_LENGTH = 10
 
 
 class Chain(NamedTuple):
@@ -23,7 +23,7 @@ def warm_up(iterations: int) -> int:
 
 
 def affordable(budget: float, seconds_each: float, most: int) -> int:
-    return int(np.clip(budget / seconds_each, _LEAST_LENGTH, most))
+    return int(np.clip(budget / seconds_each, _MIN_LENGTH, most))
 
 
 def peak_bytes(process: int | str = "self") -> int:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from benchmarks.peers.samplers import OURS, SAMPLERS
-from benchmarks.peers.scores import LEAST_ESS, Scores
+from benchmarks.peers.scores import MIN_ESS, Scores
 
 # Marker, colour, and a shift within the row so that equal rates hide nothing.
 _STYLES = {
@@ -30,7 +30,7 @@ def _look(name: str, is_open: bool = False) -> dict[str, Any]:
 def _legend(figure: Figure, scores: Scores) -> None:
     names = [name for name in SAMPLERS if any(name in row for row in scores.values())]
     handles = [Line2D([], [], label=SAMPLERS[name].title, **_look(name)) for name in names]
-    label = f"open: at most (ESS < {LEAST_ESS})"
+    label = f"open: at most (ESS < {MIN_ESS})"
     handles.append(Line2D([], [], label=label, marker="o", color="grey", mfc="white", ls=""))
     spacing = {"handletextpad": 0.2, "columnspacing": 1.2}
     figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False, **spacing)

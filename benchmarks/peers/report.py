@@ -6,7 +6,7 @@ from statistics import median
 from benchmarks.peers.agreement import ERROR_RATE, Agreement
 from benchmarks.peers.results import Results, Run
 from benchmarks.peers.samplers import OURS, SAMPLERS
-from benchmarks.peers.scores import LEAST_ESS, Ratio, Score, Scores, lead
+from benchmarks.peers.scores import MIN_ESS, Ratio, Score, Scores, lead
 from benchmarks.peers.targets import TARGETS, measure, verdict
 
 START, END = "<!-- peers: start -->", "<!-- peers: end -->"
@@ -54,7 +54,7 @@ def _speeds(scores: Scores) -> list[str]:
     legend = (
         "Effective samples per CPU second of the slowest label-free quantity, warm-up included,\n"
         "with the range over seeds in brackets. In bold is DiscreteHMC's rate over the peer's.\n"
-        f"A rate that rests on an ESS under {LEAST_ESS}, summed over seeds, is a bound: ≤ is at "
+        f"A rate that rests on an ESS under {MIN_ESS}, summed over seeds, is a bound: ≤ is at "
         "most, ≥ at least."
     )
     return ["### Speed", legend, _grid(scores, cell)]
@@ -114,7 +114,7 @@ def _agreement(agreement: Agreement) -> list[str]:
     ]
     parts += ["\n".join(failures)] if failures else []
     if unjudged:
-        parts += [f"Not judged, for an ESS under {LEAST_ESS}:", "\n".join(unjudged)]
+        parts += [f"Not judged, for an ESS under {MIN_ESS}:", "\n".join(unjudged)]
     return parts
 
 

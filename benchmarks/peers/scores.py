@@ -8,7 +8,7 @@ from benchmarks.peers.results import Results, Run
 from benchmarks.peers.samplers import OURS
 
 # The estimate from a chain with fewer effective samples misses its slow modes, and runs high.
-LEAST_ESS = 100
+MIN_ESS = 100
 
 
 class Score(NamedTuple):
@@ -19,7 +19,7 @@ class Score(NamedTuple):
 
     @property
     def is_bound(self) -> bool:
-        return self.ess < LEAST_ESS
+        return self.ess < MIN_ESS
 
 
 class Ratio(NamedTuple):

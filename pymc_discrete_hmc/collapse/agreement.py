@@ -11,17 +11,17 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
-from pymc_discrete_hmc.collapse.graphs import mentioned
-from pymc_discrete_hmc.collapse.view import View
+from pymc_discrete_hmc.collapse.view import ModelView
+from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind
 from pymc_discrete_hmc.ratios.graph.ties import Ties
 from pymc_discrete_hmc.ratios.tape import taped
 
-_MOST_STATES = 4096
+_MAX_STATES = 4096
 
 
-def check_ties(view: View, block: Block) -> None:
+def check_ties(view: ModelView, block: Block) -> None:
     ties = Ties(view.value_facts, view.value_ranges)
     for law in (*block.priors, *(child.law for child in block.children)):
         for node in nodes_behind(view.in_values(law.parameters), view.value_facts.__contains__):
@@ -35,7 +35,7 @@ def check_ties(view: View, block: Block) -> None:
                 )
 
 
-def _is_safe(view: View, ties: Ties, result: Variable) -> bool:
+def _is_safe(view: ModelView, ties: Ties, result: Variable) -> bool:
     """Whether it has few states, and comes out as in PyTensor at each that is near a tie."""
     facts, inputs = view.value_facts, mentioned([result], view.inputs)
     if (states := _all_states(view, inputs)) is None:
@@ -49,13 +49,13 @@ def _is_safe(view: View, ties: Ties, result: Variable) -> bool:
     return all(np.array_equal(ours(*state)[0], theirs(*state)[0]) for state in near)
 
 
-def _all_states(view: View, inputs: Sequence[Variable]) -> list[list[np.ndarray]] | None:
+def _all_states(view: ModelView, inputs: Sequence[Variable]) -> list[list[np.ndarray]] | None:
     """None unless the inputs are sampled, and have few."""
     domains = {domain.variable: domain for domain in view.space.domains}
     if not domains.keys() >= set(inputs):
         return None
     sizes = [(domains[v].bounds, math.prod(domains[v].shape)) for v in inputs]
-    if sum(size * math.log(high - low + 1) for (low, high), size in sizes) > math.log(_MOST_STATES):
+    if sum(size * math.log(high - low + 1) for (low, high), size in sizes) > math.log(_MAX_STATES):
         return None
     choices = [
         [

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.coordinates import Coordinates
-from pymc_discrete_hmc.collapse.graphs import mentioned
-from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 
@@ -62,7 +62,7 @@ class Parent(NamedTuple):
 class Child(NamedTuple):
     """A term that a block absorbs: where `mask` is true, or wholly if that is None."""
 
-    law: Law
+    law: Factor
     mask: Variable | None = None
     parameter: Variable | None = None  # through which the parent enters
 
@@ -72,7 +72,7 @@ class Block:
     """All its graphs are in terms of the view's symbols."""
 
     family: str
-    priors: list[Law]
+    priors: list[Factor]
     parents: list[Parent]
     children: list[Child]
     terms: list[Variable]  # they sum to the marginal of what is absorbed
@@ -88,7 +88,7 @@ class Block:
         return [*self.terms, *self.arguments, *masks]
 
 
-def as_parent(view: View, law: Law, coordinates: Coordinates) -> Parent:
+def as_parent(view: ModelView, law: Factor, coordinates: Coordinates) -> Parent:
     """A transform may restrict the support, and no comparison of densities would show that."""
     shape = coordinates.of(np.full(view.facts.shape(law.outcome), 0.5)).shape
     if 0 in shape:
@@ -103,7 +103,9 @@ def as_parent(view: View, law: Law, coordinates: Coordinates) -> Parent:
     return Parent(law.value, coordinates, shape, law.transform is None)
 
 
-def _is_default(view: View, law: Law, coordinates: Coordinates, shape: tuple[int, ...]) -> bool:
+def _is_default(
+    view: ModelView, law: Factor, coordinates: Coordinates, shape: tuple[int, ...]
+) -> bool:
     """Whether the transform is PyMC's own for these coordinates, over their whole range."""
     kind = type(law.transform)
     if not kind.__module__.startswith("pymc.") or view.point[law.value.name].shape != shape:
@@ -120,7 +122,9 @@ def _is_default(view: View, law: Law, coordinates: Coordinates, shape: tuple[int
     return bool(np.all(lower == 0) and np.all(upper == 1))
 
 
-def children_of(view: View, parent: Law, kinds: type | tuple[type, ...], hint: str) -> list[Law]:
+def children_of(
+    view: ModelView, parent: Factor, kinds: type | tuple[type, ...], hint: str
+) -> list[Factor]:
     """The terms that the parent enters, which must all be laws of these kinds."""
     if not (users := view.users(parent)):
         raise NoMatch("no other term of the model uses it")

@@ -11,14 +11,14 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
-from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.collapse.result import (
     Conditionals,
     draw_from,
     log_density_at,
     marginal_terms,
 )
-from pymc_discrete_hmc.collapse.view import Point, View, perturbed, read, run
+from pymc_discrete_hmc.collapse.view import ModelView, Point, perturbed, read, run
+from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
@@ -27,7 +27,7 @@ _REACH = 1000  # of the trial states, for variables without a near bound
 _SPARSE = 12  # sites that a sparse trial state raises
 
 
-def check_block(view: View, block: Block) -> None:
+def check_block(view: ModelView, block: Block) -> None:
     """Compare the terms that the block absorbs. No other term can make a trial impossible."""
     joint = [law.term for law in block.priors]
     for law, mask, _ in block.children:
@@ -40,7 +40,7 @@ def check_block(view: View, block: Block) -> None:
         )
 
 
-def check_together(view: View, blocks: Sequence[Block]) -> None:
+def check_together(view: ModelView, blocks: Sequence[Block]) -> None:
     """Compare the whole model, and make sure that no collapsed variable is left in it."""
     terms = [term for _, term in marginal_terms(view, blocks)]
     if mentioned(terms, [parent.value for block in blocks for parent in block.parents]):
@@ -51,7 +51,10 @@ def check_together(view: View, blocks: Sequence[Block]) -> None:
 
 
 def _compare(
-    view: View, blocks: Sequence[Block], joint: Sequence[Variable], marginal: Sequence[Variable]
+    view: ModelView,
+    blocks: Sequence[Block],
+    joint: Sequence[Variable],
+    marginal: Sequence[Variable],
 ) -> bool:
     """Raises at a disagreement. False if every trial was impossible."""
     conditionals, rng = Conditionals(view, blocks), np.random.default_rng(0)
@@ -83,7 +86,7 @@ def _is_total(logp: float, program: Program, point: Point, precision: float) -> 
     return excess <= 0 or excess <= rounding_allowance(program, arguments)
 
 
-def _precision(view: View, terms: Sequence[Variable]) -> float:
+def _precision(view: ModelView, terms: Sequence[Variable]) -> float:
     """Even a model of doubles may hold its constants as singles."""
     singles = [v for v in ancestors(terms) if getattr(v.type, "dtype", None) == "float32"]
     return 1e-6 if all(v in view.value_facts for v in singles) else 1e-4
@@ -99,14 +102,14 @@ def _total(program: Program, point: Point) -> tuple[float, float]:
         return sum(float(x.sum()) for x in terms), sum(float(abs(x).sum()) for x in terms)
 
 
-def _trials(view: View, is_sparse: bool, rng: Generator) -> Iterator[Point]:
+def _trials(view: ModelView, is_sparse: bool, rng: Generator) -> Iterator[Point]:
     """Some trials stay near the start, since a variable without a transform may have bounds."""
     for k, state in enumerate(_states(view, is_sparse, rng)):
         others = perturbed(view.point, (0.3, 0.3, 0.0)[k % 3], rng)
         yield {**others, **view.space.values_of(state)}
 
 
-def _states(view: View, is_sparse: bool, rng: Generator) -> Iterator[Ints]:
+def _states(view: ModelView, is_sparse: bool, rng: Generator) -> Iterator[Ints]:
     start, sites = view.space.state_of(view.point), view.space.sites
     lower, upper = np.maximum(sites.lower, start - _REACH), np.minimum(sites.upper, start + _REACH)
     for _ in range(3):

@@ -13,15 +13,15 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, mentioned, spread
 from pymc_discrete_hmc.collapse.picks import Tracer, Untraceable
-from pymc_discrete_hmc.collapse.view import View
+from pymc_discrete_hmc.collapse.view import ModelView
 from pymc_discrete_hmc.compat import READS
+from pymc_discrete_hmc.model.graphs import constant, doubles, mentioned, spread
 from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 
 # Coefficients that are always in the model slow every ratio. More than this stay outside.
-MOST_FORCED = 32
+MAX_FORCED = 32
 
 
 class Summand(NamedTuple):
@@ -117,7 +117,7 @@ def is_product(part: Summand, facts: Facts) -> bool:
     return any(facts.shape(x)[1] > 1 for x in part.factors)
 
 
-def columns_of(view: View, part: Summand, parent: Variable, rows: int) -> Columns:
+def columns_of(view: ModelView, part: Summand, parent: Variable, rows: int) -> Columns:
     """Raises `Untraceable` unless the summand is linear in the parent, with fixed columns."""
     facts = view.facts
     inner = [x for x in part.factors if mentioned([x], [parent])]
@@ -156,7 +156,7 @@ def _by_group(column: Variable, facts: Facts) -> tuple[np.ndarray, Variable]:
     if not (is_read and all(x in facts for x in node.inputs[1:])):
         raise Untraceable("an index that differs between states")
     effects, count = node.inputs[0], facts.size(node.inputs[0])
-    if count > MOST_FORCED:  # a dense matrix would be wasteful, and the Normal family needs none
+    if count > MAX_FORCED:  # a dense matrix would be wasteful, and the Normal family needs none
         raise Untraceable("an index with many levels")
     numbers = constant(np.arange(count).reshape(facts.shape(effects)))
     groups = np.ravel(facts[node.op(numbers, *node.inputs[1:])])

@@ -31,7 +31,6 @@ from pymc_discrete_hmc.collapse.block import (
 )
 from pymc_discrete_hmc.collapse.coordinates import LOG_ODDS, SIMPLEX
 from pymc_discrete_hmc.collapse.draws import log_gamma_draws, relaxed_simplex
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, equals, flat
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import (
     Tally,
@@ -42,7 +41,8 @@ from pymc_discrete_hmc.collapse.statistics import (
     must_hold,
     must_lie_within,
 )
-from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.model.graphs import constant, doubles, equals, flat
 
 
 class DirichletConditional(Conditional):
@@ -76,7 +76,7 @@ class BetaConditional(DirichletConditional):
         return self._at(special.log_expit(u.reshape(-1, 1) * [-1.0, 1.0]))
 
 
-def match_dirichlet(view: View, law: Law) -> Block | None:
+def match_dirichlet(view: ModelView, law: Factor) -> Block | None:
     if not isinstance(law.op, DirichletRV):
         return None
     parent, shape = as_parent(view, law, SIMPLEX), view.facts.shape(law.outcome)
@@ -91,7 +91,7 @@ def match_dirichlet(view: View, law: Law) -> Block | None:
     )
 
 
-def match_beta(view: View, law: Law) -> Block | None:
+def match_beta(view: ModelView, law: Factor) -> Block | None:
     facts, parameters = view.facts, law.parameters
     if isinstance(law.op, UniformRV) and all(map(equals, parameters, (0, 1), [facts] * 2)):
         parameters = [constant(1.0)] * 2
@@ -115,7 +115,7 @@ def match_beta(view: View, law: Law) -> Block | None:
 class _Counts:
     """How often each row of probabilities has given each label, in one flat vector."""
 
-    def __init__(self, view: View, prior: Variable, labels: int) -> None:
+    def __init__(self, view: ModelView, prior: Variable, labels: int) -> None:
         self.view, self.facts, self.prior, self.labels = view, view.facts, prior, labels
         self.rows = self.facts.size(prior) // labels
         self.children: list[Child] = []
@@ -124,7 +124,7 @@ class _Counts:
         self._totals: list[Variable] = []  # for each row, as far as no move changes them
         self._most = 0.0
 
-    def absorb(self, child: Law, pick: Pick) -> None:
+    def absorb(self, child: Factor, pick: Pick) -> None:
         facts, outcome = self.facts, child.outcome.astype("int64")
         is_vector, has_trials = child.op.ndim_supp == 1, len(child.parameters) == 2
         shape = self.view.batch_shape(child)

@@ -14,14 +14,14 @@ from pytensor.graph import Variable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import LaplaceRV, NormalRV
 
-from pymc_discrete_hmc.collapse.graphs import mentioned
-from pymc_discrete_hmc.collapse.view import Law, Point, View, read
+from pymc_discrete_hmc.collapse.view import Factor, ModelView, Point, read
+from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name, step_for
 from pymc_discrete_hmc.ratios.tape import taped
 from pymc_discrete_hmc.spaces.space import Member
 
 _PRIORS = (NormalRV, LaplaceRV, pm.StudentT.rv_type)
-_FEWEST_SITES = 16
+_MIN_SITES = 16
 _LINEAR = ("Add", "Sub", "Mul", "Neg", "Cast")
 
 
@@ -42,8 +42,8 @@ class Dormant(NamedTuple):
         return f"{self.coefficients!r} may also be drawn from its prior {where}."
 
 
-def find_dormant(view: View, collapsed: Sequence[Variable]) -> list[Dormant]:
-    switches = [m for m in view.space.members if m.is_binary and m.size >= _FEWEST_SITES]
+def find_dormant(view: ModelView, collapsed: Sequence[Variable]) -> list[Dormant]:
+    switches = [m for m in view.space.members if m.is_binary and m.size >= _MIN_SITES]
     moving = [*(member.value for member in view.space.members), *collapsed]
     found = []
     for law in view.law_of.values():
@@ -57,7 +57,7 @@ def find_dormant(view: View, collapsed: Sequence[Variable]) -> list[Dormant]:
     return found
 
 
-def _is_gated(view: View, law: Law, member: Member) -> bool:
+def _is_gated(view: ModelView, law: Factor, member: Member) -> bool:
     """Whether each element reaches the other terms only if its own indicator is on.
 
     Two sets of arrays are followed, each with the number of the indicator behind every element:

@@ -24,7 +24,6 @@ from pymc_discrete_hmc.collapse.block import (
 )
 from pymc_discrete_hmc.collapse.coordinates import LOG
 from pymc_discrete_hmc.collapse.draws import log_gamma_draws, relaxed_log_gammas
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import (
     HALF_LOG_TWO_PI,
@@ -36,7 +35,8 @@ from pymc_discrete_hmc.collapse.statistics import (
     must_hold,
     must_lie_within,
 )
-from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.model.graphs import constant, doubles, flat
 
 GAMMA_LAWS = (GammaRV, ExponentialRV, InvGammaRV)
 
@@ -63,14 +63,14 @@ class GammaConditional(Conditional):
 class GammaPrior(NamedTuple):
     """The law of `x = parent ** exponent`, for each element of the parent."""
 
-    view: View
-    law: Law
+    view: ModelView
+    law: Factor
     shape: Variable
     rate: Variable
     exponent: float
 
     @staticmethod
-    def of(view: View, law: Law) -> "GammaPrior":
+    def of(view: ModelView, law: Factor) -> "GammaPrior":
         shape, scale = (
             law.parameters if len(law.parameters) == 2 else (constant(1), *law.parameters)
         )
@@ -79,7 +79,7 @@ class GammaPrior(NamedTuple):
         shape, rate = (flat(x, size, view.facts) for x in (shape, rate))
         return GammaPrior(view, law, shape, rate, exponent=-1.0 if is_inverse else 1.0)
 
-    def power_in(self, child: Law, power: float) -> Pick:
+    def power_in(self, child: Factor, power: float) -> Pick:
         """The child's last parameter, which must be a multiple of `x ** power`."""
         pick = pick_of(self.view, self.law, child, len(child.parameters) - 1, positive=True)
         if pick.offset is not None:
@@ -116,7 +116,7 @@ class _Evidence(NamedTuple):
     exposure: Variable
 
 
-def match_gamma(view: View, law: Law) -> Block | None:
+def match_gamma(view: ModelView, law: Factor) -> Block | None:
     return gamma_block(GammaPrior.of(view, law)) if isinstance(law.op, GAMMA_LAWS) else None
 
 
@@ -138,13 +138,13 @@ def gamma_block(prior: GammaPrior) -> Block:
     return Block("Gamma", [law], [parent], children_absorbed, terms, GammaConditional, arguments)
 
 
-def _tally(prior: GammaPrior, child: Law, pick: Pick) -> Tally:
+def _tally(prior: GammaPrior, child: Factor, pick: Pick) -> Tally:
     view = prior.view
     cells = view.facts.size(prior.law.outcome)
     return Tally(view.facts, view.batch_shape(child), pick.cell, cells, pick.mask)
 
 
-def _poisson(prior: GammaPrior, child: Law) -> _Evidence:
+def _poisson(prior: GammaPrior, child: Factor) -> _Evidence:
     pick, facts, y = prior.power_in(child, 1.0), prior.view.facts, child.outcome.astype("int64")
     tally = _tally(prior, child, pick)
     terms = [-tally.total(pt.gammaln(doubles(y) + 1))]
@@ -158,7 +158,7 @@ def _poisson(prior: GammaPrior, child: Law) -> _Evidence:
     return _Evidence(absorbed, terms, tally(y), most, 1.0, tally(pick.scale))
 
 
-def _scaled(prior: GammaPrior, child: Law) -> _Evidence:
+def _scaled(prior: GammaPrior, child: Factor) -> _Evidence:
     """A law whose last parameter is a scale: Normal or Exponential."""
     is_normal = isinstance(child.op, NormalRV)
     step = 0.5 if is_normal else 1.0

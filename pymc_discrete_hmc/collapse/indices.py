@@ -13,18 +13,18 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 
-from pymc_discrete_hmc.collapse.graphs import like, rebuild
 from pymc_discrete_hmc.collapse.picks import is_binary, moved_inputs
-from pymc_discrete_hmc.collapse.view import View
+from pymc_discrete_hmc.collapse.view import ModelView
 from pymc_discrete_hmc.compat import READS, indices_of
+from pymc_discrete_hmc.model.graphs import like, rebuild
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind, scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.spans import SEVERAL, element_read
 
-_MOST_CASES = 10_000
+_MAX_CASES = 10_000
 
 
-def are_always_equal(a: Variable, b: Variable, view: View) -> bool:
+def are_always_equal(a: Variable, b: Variable, view: ModelView) -> bool:
     """For cells, as `pick_of` gives them. False means only that there is no proof.
 
     Both are fixed tables, read through some unknowns. If each pair of elements reads one element
@@ -37,12 +37,12 @@ def are_always_equal(a: Variable, b: Variable, view: View) -> bool:
         return True
     # Two conditions, such as `t < k` and `t >= k`, may agree through the sites behind them.
     roots = [x for x in ancestors([differs]) if x.owner is None and x not in view.facts]
-    bounds = [view.bounds.get(x, (0, _MOST_CASES)) for x in roots]
-    are_narrow = all(high - low < _MOST_CASES for low, high in bounds)
+    bounds = [view.bounds.get(x, (0, _MAX_CASES)) for x in roots]
+    are_narrow = all(high - low < _MAX_CASES for low, high in bounds)
     return are_narrow and _is_never_true(differs, {x: x for x in roots}, view)
 
 
-def _is_never_true(differs: Variable, twins: dict[Variable, Variable], view: View) -> bool:
+def _is_never_true(differs: Variable, twins: dict[Variable, Variable], view: ModelView) -> bool:
     facts = view.facts
     (differs,) = rebuild([differs], {x: like(twin, x) for x, twin in twins.items()})
     unknowns = list(dict.fromkeys(twins.values()))
@@ -50,7 +50,7 @@ def _is_never_true(differs: Variable, twins: dict[Variable, Variable], view: Vie
         return False
     differs, longest = _wrapped(differs, unknowns, facts)
     choices = [_values(x, longest, view) for x in unknowns]
-    if math.prod(map(len, choices)) > _MOST_CASES:
+    if math.prod(map(len, choices)) > _MAX_CASES:
         return False
     program = Program(unknowns, [differs], facts)
     fills = (
@@ -100,11 +100,11 @@ def _wrapped(x: Variable, unknowns: Sequence[Variable], facts: Facts) -> tuple[V
     return rebuild([x], {v: v for v in unknowns}, rewrite)[0], max(lengths)
 
 
-def _values(unknown: Variable, longest: int, view: View) -> range:
+def _values(unknown: Variable, longest: int, view: ModelView) -> range:
     """Those that can be told apart. Anything but an integer is a condition."""
     if np.dtype(unknown.dtype).kind not in "iu" or is_binary(unknown, view):
         return range(2)
     limits = np.iinfo(unknown.dtype)
     anywhere = max(-longest, limits.min), min(longest, limits.max)
     low, high = view.bounds.get(unknown, anywhere)
-    return range(low, high + 1) if high - low < _MOST_CASES else range(anywhere[0], anywhere[1] + 1)
+    return range(low, high + 1) if high - low < _MAX_CASES else range(anywhere[0], anywhere[1] + 1)

@@ -10,8 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, spread, squeezed
 from pymc_discrete_hmc.collapse.statistics import Tally
+from pymc_discrete_hmc.model.graphs import constant, doubles, spread, squeezed
 from pymc_discrete_hmc.ops.moments import CellMoments
 
 

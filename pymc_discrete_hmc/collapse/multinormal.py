@@ -27,13 +27,13 @@ from pymc_discrete_hmc.collapse.block import (
 )
 from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.draws import mirrored
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, flat, mentioned, spread
 from pymc_discrete_hmc.collapse.indices import are_always_equal
 from pymc_discrete_hmc.collapse.moments import plain_moments, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, is_whole_slice, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, must_be_positive
-from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.compat import READS, indices_of
+from pymc_discrete_hmc.model.graphs import constant, doubles, flat, mentioned, spread
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import stabilised
 
@@ -80,7 +80,7 @@ class _Sample(NamedTuple):
     arguments: list[Variable]  # for the conditional
 
 
-def match_multinormal(view: View, law: Law) -> Block | None:
+def match_multinormal(view: ModelView, law: Factor) -> Block | None:
     is_used_so = any(isinstance(user.op, MvNormalRV) for user in view.users(law))
     if not isinstance(law.op, MvNormalRV) and not (isinstance(law.op, NormalRV) and is_used_so):
         return None
@@ -102,7 +102,7 @@ def match_multinormal(view: View, law: Law) -> Block | None:
     return Block("MvNormal mean", [law], [parent], absorbed, terms, MvNormalConditional, arguments)
 
 
-def _sample(view: View, child: Law, pick: Pick, rows: int) -> _Sample:
+def _sample(view: ModelView, child: Factor, pick: Pick, rows: int) -> _Sample:
     facts, y = view.facts, doubles(child.outcome)
     shape, width = view.batch_shape(child), facts.shape(y)[-1]
     root, labels = _root_by_row(view, child, pick, rows)
@@ -165,7 +165,9 @@ def _log_determinant(root: Variable) -> Variable:
     return pt.log(pt.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def _root_by_row(view: View, child: Law, pick: Pick, rows: int) -> tuple[Variable, Variable | None]:
+def _root_by_row(
+    view: ModelView, child: Factor, pick: Pick, rows: int
+) -> tuple[Variable, Variable | None]:
     """One factor for all rows of the parent, or one for each and the labels that pick it."""
     facts, covariance = view.facts, child.parameters[1]
     width = facts.shape(covariance)[-1]
@@ -220,7 +222,7 @@ def _tagged(copy: Variable, original: Variable) -> Variable:
 
 
 def _prior_root(
-    view: View, law: Law, shape: tuple[int, ...]
+    view: ModelView, law: Factor, shape: tuple[int, ...]
 ) -> tuple[Variable, Variable, list[Variable]]:
     """For each row a factor of the covariance and its inverse, and then the prior's conditions."""
     facts, spreads, width = view.facts, law.parameters[1], shape[-1]

@@ -22,12 +22,12 @@ from pymc_discrete_hmc.collapse.block import (
 from pymc_discrete_hmc.collapse.coordinates import LOG, REAL
 from pymc_discrete_hmc.collapse.draws import relaxed_normals
 from pymc_discrete_hmc.collapse.gamma import GAMMA_LAWS, GammaConditional, GammaPrior
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, equals, flat, mentioned, spread
 from pymc_discrete_hmc.collapse.indices import are_always_equal
 from pymc_discrete_hmc.collapse.moments import Moments, plain_moments, pooled, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, add, must_be_positive
-from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.model.graphs import constant, doubles, equals, flat, mentioned, spread
 
 # A smaller factor on a mean counts as zero. The square of a much smaller one would be subnormal.
 _NEGLIGIBLE = 1e-100
@@ -87,11 +87,11 @@ class _Means(NamedTuple):
     plain: Moments  # for the conditional
 
 
-def match_normal(view: View, law: Law) -> Block | None:
+def match_normal(view: ModelView, law: Factor) -> Block | None:
     return normal_block(view, law) if isinstance(law.op, NormalRV) else None
 
 
-def normal_block(view: View, law: Law) -> Block:
+def normal_block(view: ModelView, law: Factor) -> Block:
     parent, children = as_parent(view, law, REAL), _children(view, law)
     sigmas = [x.parameters[1] for x in (law, *children)]
     means = _integrate(view, law, children, sigmas, floor=constant(1.0))
@@ -102,7 +102,7 @@ def normal_block(view: View, law: Law) -> Block:
     )
 
 
-def match_normal_gamma(view: View, law: Law) -> Block | None:
+def match_normal_gamma(view: ModelView, law: Factor) -> Block | None:
     """The prior's variance and those of the observations are multiples of one conjugate variable,
     and each observation has the variance of its own mean."""
     if not isinstance(law.op, NormalRV):
@@ -116,7 +116,7 @@ def match_normal_gamma(view: View, law: Law) -> Block | None:
     return None
 
 
-def _with_variances(view: View, law: Law, prior: GammaPrior) -> Block:
+def _with_variances(view: ModelView, law: Factor, prior: GammaPrior) -> Block:
     parents = [as_parent(view, law, REAL), as_parent(view, prior.law, LOG)]
     facts, children = view.facts, _children(view, law)
     own, *picks = [prior.power_in(x, -0.5) for x in (law, *children)]
@@ -154,18 +154,22 @@ def _cell(pick: Pick) -> Variable:
     return constant(0) if pick.cell is None else pick.cell
 
 
-def _is_own_variance(view: View, group: Variable, mean: Variable, variance: Variable) -> bool:
+def _is_own_variance(view: ModelView, group: Variable, mean: Variable, variance: Variable) -> bool:
     """`group` has the variance in each mean's prior."""
     is_identity = np.array_equal(view.facts[group], np.arange(view.facts.size(group)))
     return are_always_equal(mean if is_identity else group[mean], variance, view)
 
 
-def _children(view: View, law: Law) -> list[Law]:
+def _children(view: ModelView, law: Factor) -> list[Factor]:
     return children_of(view, law, NormalRV, "the mean of Normal or MvNormal laws")
 
 
 def _integrate(
-    view: View, law: Law, children: Sequence[Law], sigmas: Sequence[Variable], floor: Variable
+    view: ModelView,
+    law: Factor,
+    children: Sequence[Factor],
+    sigmas: Sequence[Variable],
+    floor: Variable,
 ) -> _Means:
     """`sigmas` has that of the prior, and then one for each child. The squares need to be accurate
     only in comparison with `floor`."""
@@ -201,6 +205,6 @@ def _observed(
     return moments._replace(squares=moments.squares + tally(precision, is_silent * pt.sqr(y)))
 
 
-def _residual(child: Law, pick: Pick) -> Variable:
+def _residual(child: Factor, pick: Pick) -> Variable:
     """What is left of the observations if every mean is zero."""
     return doubles(child.outcome) if pick.offset is None else child.outcome - pick.offset

@@ -19,9 +19,9 @@ from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_discrete_hmc.collapse.block import NoMatch
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, equals, mentioned, spread, squeezed
-from pymc_discrete_hmc.collapse.view import Law, View
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.compat import READS, WRITES, indices_of
+from pymc_discrete_hmc.model.graphs import constant, doubles, equals, mentioned, spread, squeezed
 from pymc_discrete_hmc.ratios.graph.compiled import in_range
 from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
 from pymc_discrete_hmc.ratios.lowering import operation_name
@@ -53,7 +53,13 @@ class Untraceable(Exception):
 
 
 def pick_of(
-    view: View, parent: Law, child: Law, slot: int, *, rows: bool = False, positive: bool = False
+    view: ModelView,
+    parent: Factor,
+    child: Factor,
+    slot: int,
+    *,
+    rows: bool = False,
+    positive: bool = False,
 ) -> Pick:
     """How the parent enters one parameter of a law, which must be its only way in.
 
@@ -76,7 +82,7 @@ def pick_of(
     return Pick(cell, mask, scale, offset, pick.power, pick.is_bare)
 
 
-def _where_used(x: Variable | None, mask: Variable | None, view: View) -> Variable | None:
+def _where_used(x: Variable | None, mask: Variable | None, view: ModelView) -> Variable | None:
     """Behind a switch, a factor may be infinite or negative without harm to the model."""
     if x is None or mask is None or (view.facts.size(x) == 1 and not view.facts.is_dependent(x)):
         return x
@@ -87,7 +93,11 @@ class Tracer:
     """Several parents count as one, for those who only ask for the mask."""
 
     def __init__(
-        self, view: View, parents: Collection[Variable], rows: bool = False, positive: bool = False
+        self,
+        view: ModelView,
+        parents: Collection[Variable],
+        rows: bool = False,
+        positive: bool = False,
     ) -> None:
         self.view, self.facts, self.parents = view, view.facts, parents
         self.rows, self.positive = rows, positive
@@ -282,7 +292,7 @@ def moved_inputs(node: Apply) -> list[int]:
     return [1, 2] if scalar_name(op) == "Switch" else []
 
 
-def is_binary(x: Variable, view: View) -> bool:
+def is_binary(x: Variable, view: ModelView) -> bool:
     """Whether it is certain to hold only zeros and ones."""
     if x in view.facts:
         return bool(np.isin(view.facts[x], (0, 1)).all())

@@ -21,33 +21,33 @@ from pytensor.tensor.random.basic import NormalRV
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.gamma import GammaPrior, gamma_block
-from pymc_discrete_hmc.collapse.graphs import constant, mentioned
 from pymc_discrete_hmc.collapse.normal import NormalConditional, normal_block
 from pymc_discrete_hmc.collapse.statistics import for_numpy
-from pymc_discrete_hmc.collapse.view import Law, Point, View, read
+from pymc_discrete_hmc.collapse.view import Factor, ModelView, Point, read
+from pymc_discrete_hmc.model.graphs import constant, mentioned
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.tape import taped
 
 _FLAT = 1e-100  # the stand-in prior's precision, or its shape and rate
-_FEWEST_SITES = 64  # fewer say too little about their parents to hold them back
-_MOST_ELEMENTS = 256  # all are proposed at once, so that with many more none would be accepted
+_MIN_SITES = 64  # fewer say too little about their parents to hold them back
+_MAX_ELEMENTS = 256  # all are proposed at once, so that with many more none would be accepted
 
 
 class Proposal:
     """It works in the family's coordinates `u`: the parent itself, or its log."""
 
-    def __init__(self, view: View, law: Law, block: Block) -> None:
+    def __init__(self, view: ModelView, law: Factor, block: Block) -> None:
         self.label, self.value, self._conditional = law.label, law.value, block.conditional
         is_real, self._shape = block.parents[0].coordinates is REAL, view.facts.shape(law.outcome)
         natural, *arguments = view.in_values(for_numpy([law.outcome, *block.arguments]))
         old = natural if is_real else pt.log(natural)
-        outputs = [old.ravel(), _log_stretch(law, law.value, old, is_real), *arguments]
+        outputs = [old.ravel(), _log_jacobian(law, law.value, old, is_real), *arguments]
         self._inputs = mentioned(outputs, view.inputs)
         self._look = taped(self._inputs, outputs, view.value_facts)
         u = pt.tensor(dtype="float64", shape=self._shape)
         natural = u if is_real else pt.exp(u)
         new = law.transform.forward(natural) if law.transform else natural
-        outputs = [new.astype(law.value.dtype), _log_stretch(law, new, u, is_real)]
+        outputs = [new.astype(law.value.dtype), _log_jacobian(law, new, u, is_real)]
         self._transform = taped([u], outputs, Facts({u: np.zeros(self._shape)}))
 
     def __call__(self, point: Point, rng: Generator) -> tuple[np.ndarray, float]:
@@ -70,19 +70,19 @@ def _is_informed(law: Any) -> np.ndarray:
     return law.shape > 1.25  # three Normal observations, or two events
 
 
-def _log_stretch(law: Law, value: Variable, u: Variable, is_real: bool) -> Variable:
+def _log_jacobian(law: Factor, value: Variable, u: Variable, is_real: bool) -> Variable:
     """The log determinant of the derivative of `u` by the value variable."""
     to_natural = law.transform.log_jac_det(value).sum() if law.transform else constant(0.0)
     return to_natural if is_real else to_natural - u.sum()
 
 
-def find_proposals(view: View, collapsed: Sequence[Variable]) -> list[Proposal]:
+def find_proposals(view: ModelView, collapsed: Sequence[Variable]) -> list[Proposal]:
     found: list[Proposal] = []
-    if view.space.sites.lower.size < _FEWEST_SITES:
+    if view.space.sites.lower.size < _MIN_SITES:
         return found
     for law in view.law_of.values():
         is_real = isinstance(law.value.type, pt.TensorType) and law.value.dtype.startswith("float")
-        is_small = 0 < view.facts.size(law.outcome) <= _MOST_ELEMENTS
+        is_small = 0 < view.facts.size(law.outcome) <= _MAX_ELEMENTS
         if is_real and is_small and law.value not in collapsed and _is_known(law.transform):
             with contextlib.suppress(Exception):  # a graph that is not understood costs only speed
                 found += [Proposal(view, law, block)] if (block := _flat_block(view, law)) else []
@@ -96,7 +96,7 @@ def _is_known(transform: Any) -> bool:
     return transform is None or type(transform) in (LogTransform, Ordered)
 
 
-def _flat_block(view: View, law: Law) -> Block | None:
+def _flat_block(view: ModelView, law: Factor) -> Block | None:
     """As a mean, or else as a rate or precision, a variance, or a scale."""
     stand_in = law._replace(
         op=NormalRV(), parameters=[constant(0.0), constant(_FLAT**-0.5)], transform=None

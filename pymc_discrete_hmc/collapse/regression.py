@@ -20,14 +20,18 @@ from pymc_discrete_hmc.collapse.block import (
 )
 from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.design import (
-    MOST_FORCED,
+    MAX_FORCED,
     Columns,
     Summand,
     columns_of,
     is_product,
     summands,
 )
-from pymc_discrete_hmc.collapse.graphs import (
+from pymc_discrete_hmc.collapse.picks import Untraceable
+from pymc_discrete_hmc.collapse.spike import Spike, absorb_spike, spike_of
+from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, add, must_be_positive
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.model.graphs import (
     constant,
     doubles,
     equals,
@@ -38,10 +42,6 @@ from pymc_discrete_hmc.collapse.graphs import (
     spread,
     squeezed,
 )
-from pymc_discrete_hmc.collapse.picks import Untraceable
-from pymc_discrete_hmc.collapse.spike import Spike, absorb_spike, spike_of
-from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, add, must_be_positive
-from pymc_discrete_hmc.collapse.view import Law, View
 from pymc_discrete_hmc.ops.regression import RidgeEvidence, RidgeFit
 
 
@@ -101,7 +101,7 @@ class RegressionConditional(Conditional):
 class _Coefficients(NamedTuple):
     """One parent's share of the mean."""
 
-    law: Law
+    law: Factor
     parent: Parent
     parts: list[Summand]
     columns: list[Columns]  # together they have each element of the parent once
@@ -112,7 +112,7 @@ class _Coefficients(NamedTuple):
         return [*self.law.parameters, *self.offsets, *(x.multiplier for x in self.columns)]
 
 
-def match_regression(view: View, law: Law) -> Block | None:
+def match_regression(view: ModelView, law: Factor) -> Block | None:
     """For a parent that is switched. Small Normal terms beside it join the block."""
     users, facts = view.users(law), view.facts
     if not isinstance(law.op, NormalRV) or not users or not isinstance(users[0].op, NormalRV):
@@ -132,12 +132,14 @@ def match_regression(view: View, law: Law) -> Block | None:
         return None  # it may be a mean that a label picks
 
 
-def _is_switched(view: View, law: Law, parts: list[Summand]) -> bool:
+def _is_switched(view: ModelView, law: Factor, parts: list[Summand]) -> bool:
     own = [x.variable for x in parts if mentioned(x.factors, [law.outcome])]
     return bool(own) and any(map(view.facts.is_dependent, [*own, *law.parameters]))
 
 
-def _coefficients(view: View, law: Law, child: Law, parts: list[Summand]) -> _Coefficients:
+def _coefficients(
+    view: ModelView, law: Factor, child: Factor, parts: list[Summand]
+) -> _Coefficients:
     facts, parent, symbol = view.facts, as_parent(view, law, REAL), law.outcome
     if len(users := children_of(view, law, NormalRV, "the mean of a Normal law")) > 1:
         raise NoMatch(f"both {users[0].label} and {users[1].label} use it. Stack them into one")
@@ -169,7 +171,7 @@ def _coefficients(view: View, law: Law, child: Law, parts: list[Summand]) -> _Co
 
 
 def _with_companions(
-    view: View, child: Law, parts: list[Summand], first: _Coefficients
+    view: ModelView, child: Factor, parts: list[Summand], first: _Coefficients
 ) -> list[_Coefficients]:
     chosen, forced = [first], 0
     symbols = mentioned(child.parameters[:1], view.law_of)
@@ -177,7 +179,7 @@ def _with_companions(
         if law is first.law or not isinstance(law.op, NormalRV):
             continue
         size, is_forced = view.facts.size(law.outcome), not _is_switched(view, law, parts)
-        if is_forced and forced + size > MOST_FORCED:
+        if is_forced and forced + size > MAX_FORCED:
             continue
         try:
             found = _coefficients(view, law, child, parts)
@@ -191,7 +193,7 @@ def _with_companions(
 
 
 def _response(
-    view: View, child: Law, parts: list[Summand], chosen: list[_Coefficients]
+    view: ModelView, child: Factor, parts: list[Summand], chosen: list[_Coefficients]
 ) -> Variable:
     """The observations less all that is known given the other variables."""
     taken = {part.variable for member in chosen for part in member.parts}
@@ -213,7 +215,9 @@ def _joined(parts: list[Variable]) -> Variable:
     return parts[0] if len(parts) == 1 else pt.concatenate(parts)
 
 
-def _block(view: View, child: Law, parts: list[Summand], chosen: list[_Coefficients]) -> Block:
+def _block(
+    view: ModelView, child: Factor, parts: list[Summand], chosen: list[_Coefficients]
+) -> Block:
     facts, y = view.facts, _response(view, child, parts, chosen)
     noise = squeezed(doubles(child.parameters[1]), facts)
     noise = noise.flatten() if noise.ndim else noise
@@ -248,7 +252,7 @@ def _block(view: View, child: Law, parts: list[Summand], chosen: list[_Coefficie
 
 
 def _in_order(
-    member: _Coefficients, parameter: Variable, cells: np.ndarray, view: View
+    member: _Coefficients, parameter: Variable, cells: np.ndarray, view: ModelView
 ) -> Variable:
     """A parameter of the prior, for the coefficient of each of these columns."""
     x = flat(parameter, member.parent.shape, view.facts)

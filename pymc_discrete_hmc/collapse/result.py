@@ -16,11 +16,11 @@ from pymc_discrete_hmc.collapse.block import Block, Child, Conditional, Parent
 from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.dormant import Dormant
 from pymc_discrete_hmc.collapse.draws import load_kernels
-from pymc_discrete_hmc.collapse.graphs import like, mentioned, rebuild
 from pymc_discrete_hmc.collapse.picks import Tracer, Untraceable
 from pymc_discrete_hmc.collapse.proposals import Proposal
 from pymc_discrete_hmc.collapse.statistics import add, for_numpy
-from pymc_discrete_hmc.collapse.view import Law, Point, View, read
+from pymc_discrete_hmc.collapse.view import Factor, ModelView, Point, read
+from pymc_discrete_hmc.model.graphs import like, mentioned, rebuild
 from pymc_discrete_hmc.ratios.tape import taped
 
 
@@ -33,7 +33,7 @@ class _Recipe(NamedTuple):
 class Conditionals:
     """The joint law of the blocks' parents given the other variables."""
 
-    def __init__(self, view: View | None = None, blocks: Sequence[Block] = ()) -> None:
+    def __init__(self, view: ModelView | None = None, blocks: Sequence[Block] = ()) -> None:
         ends = itertools.pairwise(itertools.accumulate([0, *(len(b.arguments) for b in blocks)]))
         self._recipes = [
             _Recipe(b.parents, b.conditional, slice(*span))
@@ -146,7 +146,7 @@ class Collapse:
         return list(self._notes)
 
 
-def marginal_terms(view: View, blocks: Sequence[Block]) -> Iterator[tuple[str, Variable]]:
+def marginal_terms(view: ModelView, blocks: Sequence[Block]) -> Iterator[tuple[str, Variable]]:
     """Every term of the model with these blocks integrated out, each with a name."""
     priors = {law.name for block in blocks for law in block.priors}
     for law in view.laws:
@@ -160,7 +160,7 @@ def marginal_terms(view: View, blocks: Sequence[Block]) -> Iterator[tuple[str, V
         yield name, add([term.sum() for term in view.in_values(block.terms)])
 
 
-def _is_wholly_absorbed(view: View, shares: Sequence[tuple[Block, Child]]) -> bool:
+def _is_wholly_absorbed(view: ModelView, shares: Sequence[tuple[Block, Child]]) -> bool:
     """As with `switch(condition, before, after)`, once both are collapsed."""
     children = [child for _, child in shares]
     if any(child.mask is None for child in children):
@@ -174,7 +174,7 @@ def _is_wholly_absorbed(view: View, shares: Sequence[tuple[Block, Child]]) -> bo
         return False
 
 
-def _remainder(view: View, law: Law, shares: Sequence[tuple[Block, Child]]) -> Variable:
+def _remainder(view: ModelView, law: Factor, shares: Sequence[tuple[Block, Child]]) -> Variable:
     """The elements of a term that no parent enters. Any valid value does for the parents there."""
     (is_absorbed,) = view.in_values([functools.reduce(operator.or_, [x.mask for _, x in shares])])
     parents = [parent for block, _ in shares for parent in block.parents]

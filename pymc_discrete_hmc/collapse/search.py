@@ -13,17 +13,17 @@ from pymc_discrete_hmc.collapse.checks import check_block, check_together
 from pymc_discrete_hmc.collapse.dirichlet import match_beta, match_dirichlet
 from pymc_discrete_hmc.collapse.dormant import find_dormant
 from pymc_discrete_hmc.collapse.gamma import match_gamma
-from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.collapse.multinormal import match_multinormal
 from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
 from pymc_discrete_hmc.collapse.proposals import find_proposals
 from pymc_discrete_hmc.collapse.regression import match_regression
 from pymc_discrete_hmc.collapse.result import Collapse, Conditionals, marginal_terms
-from pymc_discrete_hmc.collapse.view import Law, Point, View
+from pymc_discrete_hmc.collapse.view import Factor, ModelView, Point
+from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.ratios.graph.prepare import model_terms
 
 # Each gives None for a law that is not its kind. For one parent, the first match that holds wins.
-FAMILIES: list[Callable[[View, Law], Block | None]] = [
+FAMILIES: list[Callable[[ModelView, Factor], Block | None]] = [
     match_regression,
     match_multinormal,
     match_normal_gamma,
@@ -52,7 +52,7 @@ def find_collapse(
     as_written = [(law.name, term) for law, term in zip(laws, terms, strict=True)]
     try:
         with np.errstate(all="ignore"):
-            view = View(model, terms, sampled, point, live_data)
+            view = ModelView(model, terms, sampled, point, live_data)
             blocks, notes = _search(view)
             conditionals = Conditionals(view, blocks)
             collapsed = [parent.value for parent in conditionals.parents]
@@ -64,7 +64,7 @@ def find_collapse(
         return Collapse(as_written, as_written, Conditionals(), notes)
 
 
-def _search(view: View) -> tuple[list[Block], list[str]]:
+def _search(view: ModelView) -> tuple[list[Block], list[str]]:
     free = [x for x in view.law_of.values() if np.dtype(x.value.type.dtype).kind == "f"]
     blocks: list[Block] = []
     reasons: dict[str, str] = {}
@@ -85,12 +85,12 @@ def _search(view: View) -> tuple[list[Block], list[str]]:
     return blocks, notes
 
 
-def _priority(view: View, law: Law) -> tuple[bool, int]:
+def _priority(view: ModelView, law: Factor) -> tuple[bool, int]:
     """Where only one of two can go, it is the mean before the scale, and then the larger."""
     return not isinstance(law.op, NormalRV | MvNormalRV), -view.facts.size(law.outcome)
 
 
-def _match(view: View, law: Law, chosen: Sequence[Block]) -> Block | str:
+def _match(view: ModelView, law: Factor, chosen: Sequence[Block]) -> Block | str:
     """A block for the law, or why there is none."""
     reasons = []
     for family in FAMILIES:
@@ -107,7 +107,7 @@ def _match(view: View, law: Law, chosen: Sequence[Block]) -> Block | str:
     return reasons[0] if reasons else _NO_FAMILY
 
 
-def _check_structure(view: View, block: Block, chosen: Sequence[Block]) -> None:
+def _check_structure(view: ModelView, block: Block, chosen: Sequence[Block]) -> None:
     """Blocks go together only if none is written in terms of a parent of any of them."""
     own = [law.outcome for law in block.priors]
     if mentioned(block.graphs, own):

@@ -14,11 +14,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.collapse.graphs import constant, like, mentioned, rebuild
-from pymc_discrete_hmc.collapse.view import View
+from pymc_discrete_hmc.collapse.view import ModelView
+from pymc_discrete_hmc.model.graphs import constant, like, mentioned, rebuild
 from pymc_discrete_hmc.ratios.graph.spans import SEVERAL, element_read
 
-_MOST_LEVELS = 16
+_MAX_LEVELS = 16
 _ROUNDING = 1e-12
 
 
@@ -30,7 +30,7 @@ class Spike(NamedTuple):
     excess: list[Variable]  # for each group of columns
 
 
-def spike_of(view: View, variances: Sequence[Variable]) -> Spike | None:
+def spike_of(view: ModelView, variances: Sequence[Variable]) -> Spike | None:
     """None if every variance can be zero, or if nothing is known of how low they go."""
     floors = [_floor(view, x) if view.facts.is_dependent(x) else None for x in variances]
     patterns = [
@@ -51,13 +51,13 @@ def spike_of(view: View, variances: Sequence[Variable]) -> Spike | None:
     return Spike(scale, np.concatenate(patterns), excess)
 
 
-def _floor(view: View, variance: Variable) -> Variable | None:
+def _floor(view: ModelView, variance: Variable) -> Variable | None:
     """The least value of each element, where it depends on one site of each variable."""
     sampled = mentioned([variance], view.bounds)
     if any(np.any(element_read(variance, x, view.facts) == SEVERAL) for x in sampled):
         return None
     levels = [range(view.bounds[x][0], view.bounds[x][1] + 1) for x in sampled]
-    if math.prod(map(len, levels)) > _MOST_LEVELS:
+    if math.prod(map(len, levels)) > _MAX_LEVELS:
         return None
 
     def at(state: Sequence[int]) -> Variable:

@@ -12,9 +12,9 @@ from pytensor.graph import Apply, Variable
 from scipy import special
 
 from pymc_discrete_hmc.collapse.block import NoMatch
-from pymc_discrete_hmc.collapse.graphs import constant, doubles, rebuild, spread, squeezed
 from pymc_discrete_hmc.collapse.picks import moved_inputs
-from pymc_discrete_hmc.collapse.view import View
+from pymc_discrete_hmc.collapse.view import ModelView
+from pymc_discrete_hmc.model.graphs import constant, doubles, rebuild, spread, squeezed
 from pymc_discrete_hmc.ops.tally import BinCount
 from pymc_discrete_hmc.ratios.graph.facts import Facts, Role
 
@@ -97,7 +97,7 @@ def log_rising(
     return pt.gammaln(start + np.float64(step) * doubles(counts)) - pt.gammaln(start)
 
 
-def must_be_positive(view: View, *parameters: Variable | None) -> list[Variable]:
+def must_be_positive(view: ModelView, *parameters: Variable | None) -> list[Variable]:
     """Terms that are minus infinity where the model's own checks would fail."""
     doubtful = [x for x in parameters if x is not None and not _is_positive(x, view)]
     return [must_hold(x > 0) for x in doubtful]
@@ -109,7 +109,7 @@ def must_hold(*conditions: Variable) -> Variable:
     return check_parameters(constant(0.0), *conditions, msg="the state is possible")
 
 
-def must_lie_within(view: View, outcome: Variable, low: float, high: float) -> list[Variable]:
+def must_lie_within(view: ModelView, outcome: Variable, low: float, high: float) -> list[Variable]:
     """Fixed data are checked now, and variables keep to their supports. Live data do neither."""
     is_inside = (outcome >= low) & (outcome <= high)
     if outcome in view.facts and not np.all(view.facts[is_inside]):
@@ -117,7 +117,7 @@ def must_lie_within(view: View, outcome: Variable, low: float, high: float) -> l
     return [] if outcome in view.facts or outcome in view.law_of else [must_hold(is_inside)]
 
 
-def _is_positive(x: Variable, view: View) -> bool:
+def _is_positive(x: Variable, view: ModelView) -> bool:
     if x in view.facts:
         return bool(np.all(view.facts[x] > 0))
     if x in view.law_of:

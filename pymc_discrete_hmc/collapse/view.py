@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.xtensor import as_xtensor
 from pytensor.xtensor.vectorization import XRV
 
-from pymc_discrete_hmc.collapse.graphs import like, mentioned, rebuild, simplified
+from pymc_discrete_hmc.model.graphs import like, mentioned, rebuild, simplified
 from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -28,7 +28,7 @@ from pymc_discrete_hmc.spaces.space import Space
 Point = Mapping[str, np.ndarray]
 
 
-class Law(NamedTuple):
+class Factor(NamedTuple):
     """One term of the model. `op` is None for a Potential, or for a law that is not a plain one."""
 
     name: str
@@ -45,7 +45,7 @@ class Law(NamedTuple):
         return f"the Potential {self.name!r}" if self.is_potential else repr(self.name)
 
 
-class View:
+class ModelView:
     def __init__(
         self,
         model: Any,
@@ -86,7 +86,7 @@ class View:
 
     def _laws(
         self, model: Any, terms: Sequence[Variable], symbols: Mapping[Variable, Variable]
-    ) -> list[Law]:
+    ) -> list[Factor]:
         stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         for rv, symbol in symbols.items():
             stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
@@ -98,21 +98,21 @@ class View:
             parameters = with_lazy_indices(parameters, self.facts, ranges)
             value = model.rvs_to_values[rv] if rv in symbols else None
             transform = model.rvs_to_transforms.get(rv)
-            laws.append(Law(rv.name, term, op, parameters, outcome, value, transform))
+            laws.append(Factor(rv.name, term, op, parameters, outcome, value, transform))
         for potential, term in zip(model.potentials, terms[len(laws) :], strict=True):
-            laws.append(Law(potential.name, term, is_potential=True))
+            laws.append(Factor(potential.name, term, is_potential=True))
         return laws
 
     @functools.cached_property
     def _uses(self) -> list[set[Variable]]:
         return [set(mentioned([law.term], self.values)) for law in self.laws]
 
-    def users(self, parent: Law) -> list[Law]:
+    def users(self, parent: Factor) -> list[Factor]:
         """The other terms that the variable enters, by whatever route."""
         pairs = zip(self.laws, self._uses, strict=True)
         return [law for law, uses in pairs if parent.value in uses and law.name != parent.name]
 
-    def batch_shape(self, law: Law) -> tuple[int, ...]:
+    def batch_shape(self, law: Factor) -> tuple[int, ...]:
         """The shape of the law's independent observations."""
         return self.value_facts.shape(law.term)
 

@@ -21,7 +21,7 @@ from pymc_discrete_hmc.ratios.graph.facts import Facts
 
 # Counts of orderings start from this unit, so that a double can hold up to 250! of them.
 _UNIT = 1e-290
-_MOST_PAIRS = 500_000_000
+_MAX_PAIRS = 500_000_000
 
 
 class Distance(NamedTuple):
@@ -120,10 +120,10 @@ def _draw_footrule(theta: np.ndarray, n: int, rng: np.random.Generator) -> np.nd
 
 def _kendall(ordering: Variable, ranks: Variable, central: Variable, n: int) -> Variable:
     pairs = n * math.prod(length or 1 for length in Facts({}).partial_shape(ranks))
-    if pairs > _MOST_PAIRS:
+    if pairs > _MAX_PAIRS:
         raise LimitError(
             f"The Kendall distance compares all pairs of items in every ordering, here {pairs:,}, "
-            f"and the limit is {_MOST_PAIRS:,}. Use another distance, or fewer orderings."
+            f"and the limit is {_MAX_PAIRS:,}. Use another distance, or fewer orderings."
         )
     is_before = ranks[..., :, None] < ranks[..., None, :]
     return (is_before & (central[..., :, None] > central[..., None, :])).sum(axis=(-2, -1))

@@ -18,11 +18,11 @@ TALLY_SHAPE = (4, 4)
 
 OCTAVES = 25  # of the distance between swapped places
 
-# The entries of `Chain.running`.
-PATIENCE, LOGP_CHANGE = range(2)
+# The entries of `ScanArrays.running`.
+HAZARD_BUDGET, LOGP_CHANGE = range(2)
 
 
-class Plan(NamedTuple):
+class ScanSettings(NamedTuple):
     """What warm-up tunes of the moves."""
 
     # For each site.
@@ -69,11 +69,11 @@ class Survey(NamedTuple):
     joint_mobility: Floats  # of half the products, between the rows of the basis
 
 
-class Chain(NamedTuple):
+class ScanArrays(NamedTuple):
     buffer: Ints
     sites: Sites
     statistics: Statistics
-    plan: Plan
+    settings: ScanSettings
     directions: Directions
     momentum: Momentum
     survey: Survey
@@ -99,5 +99,5 @@ structref.define_proxy(Handle, _HandleType, ["chain", "rng"])
 
 
 @kernel
-def handle_for(chain: Chain, rng: Generator) -> Handle:
+def handle_for(chain: ScanArrays, rng: Generator) -> Handle:
     return Handle(chain, rng)

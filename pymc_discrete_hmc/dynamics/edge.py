@@ -28,27 +28,32 @@ def acceptance(log_ratio: float) -> float:
 
 @inlined
 def follow_edge(
-    product: float, square: float, log_ratio: float, time: float, patience: float, rng: Generator
+    product: float,
+    square: float,
+    log_ratio: float,
+    time: float,
+    hazard_budget: float,
+    rng: Generator,
 ) -> tuple[float, bool, float]:
     """Run the two-state process for `time`. It keeps the joint law whatever that time is.
 
     The move's direction has this `product` with the momentum, and this `square` of its length. The
     momentum drifts along it at the base rate, and a jump comes at that rate times the product's
-    positive part. `patience` is the Exp(1) variable that the hazard uses up; most visits end
+    positive part. `hazard_budget` is the Exp(1) variable that the hazard uses up; most visits end
     without a jump, so what is left of it serves the next one.
 
     Returns the multiple of the direction to add to the momentum, whether the state has changed,
-    and the remaining patience.
+    and the remaining hazard_budget.
     """
     rate, rate_back = barker_rates(log_ratio)
     u, push, sign = product, 0.0, 1.0
     while True:
         end, before = u + rate * time * square, max(u, 0.0) ** 2
         hazard = (max(end, 0.0) ** 2 - before) * (0.5 / square)
-        if not hazard > patience:
-            return push + sign * rate * time, sign < 0, patience - hazard
-        jump = math.sqrt(before + 2.0 * square * patience)
+        if not hazard > hazard_budget:
+            return push + sign * rate * time, sign < 0, hazard_budget - hazard
+        jump = math.sqrt(before + 2.0 * square * hazard_budget)
         drift = (jump - u) / square
         time, push = time - drift / rate, push + sign * drift
-        u, sign, patience = -jump, -sign, rng.standard_exponential()
+        u, sign, hazard_budget = -jump, -sign, rng.standard_exponential()
         rate, rate_back = rate_back, rate

@@ -29,7 +29,7 @@ WANDER = 3  # try a random value, and now and then keep it even if it breaks som
 _SCANNED_WIDTH = 4096  # a site with no more values than this tries them all
 _SHORT_STEPS = 32
 _DOUBLINGS = 40
-_FEWEST_WANDERS = 20_000
+_MIN_WANDERS = 20_000
 
 
 def find_possible(
@@ -38,7 +38,7 @@ def find_possible(
     """`restart` loads a state into the buffer, and gives minus the number of its faults."""
     order = rng.permutation(start.size)
     owners = np.repeat(np.arange(sites.kind.size), sites.size)
-    wanders = max(20, _FEWEST_WANDERS // max(start.size, 1))
+    wanders = max(20, _MIN_WANDERS // max(start.size, 1))
     attempts = [(start, way, 64) for way in (DESCEND, LOWER, RAISE)]
     attempts += [(state, DESCEND, 0) for state in _other_starts(sites, start)]
     for state, way, passes in [*attempts, (start, WANDER, wanders)]:

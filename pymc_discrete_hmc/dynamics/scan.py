@@ -8,7 +8,15 @@ import math
 from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics import moves
-from pymc_discrete_hmc.dynamics.chain import FAR, LOGP_CHANGE, NEAR, PAIRED, PATIENCE, Chain, Handle
+from pymc_discrete_hmc.dynamics.chain import (
+    FAR,
+    HAZARD_BUDGET,
+    LOGP_CHANGE,
+    NEAR,
+    PAIRED,
+    Handle,
+    ScanArrays,
+)
 from pymc_discrete_hmc.dynamics.choices import (
     below,
     leap_target,
@@ -27,7 +35,7 @@ from pymc_discrete_hmc.dynamics.sites import (
     has_labels,
     owner_of,
 )
-from pymc_discrete_hmc.dynamics.visits import visit_afresh, visit_collectively, visit_locally
+from pymc_discrete_hmc.dynamics.visits import metropolis_step, visit_collectively, visit_locally
 from pymc_discrete_hmc.limits import MAX_VALUE
 from pymc_discrete_hmc.native.buffer import LOG_END, LOG_START, QUIET, Floats
 from pymc_discrete_hmc.native.cache import inlined, kernel, routine
@@ -54,7 +62,7 @@ def advance(handle: Handle, sweeps: int, parts: int) -> float:
     Returns the change in log density.
     """
     chain, rng = handle.chain, handle.rng
-    chain.running[PATIENCE], chain.running[LOGP_CHANGE] = rng.standard_exponential(), 0.0
+    chain.running[HAZARD_BUDGET], chain.running[LOGP_CHANGE] = rng.standard_exponential(), 0.0
     chain.buffer[QUIET] = 0
     if parts & REFRESH:
         for momentum in chain.momentum:
@@ -62,12 +70,12 @@ def advance(handle: Handle, sweeps: int, parts: int) -> float:
     for _ in range(1 if parts & SURVEY else sweeps):
         _collective_sweep(chain, parts & SURVEY != 0, rng)
     chain.buffer[QUIET] = 1
-    for _ in range(chain.plan.repeats if parts & LOCAL else 0):
+    for _ in range(chain.settings.repeats if parts & LOCAL else 0):
         for variable in range(chain.sites.kind.size):
             _local_sweep(chain, variable, rng)
             _occasional_moves(chain, variable, rng)
         _exchange_rivals(chain, rng)
-    for _ in range(chain.plan.passes if parts & LOCAL else int(parts & FOCUS != 0)):
+    for _ in range(chain.settings.passes if parts & LOCAL else int(parts & FOCUS != 0)):
         _focused_pass(chain, rng)
         _exchange_rivals(chain, rng)
     raise_pending()
@@ -82,7 +90,7 @@ def _refresh(momentum: Floats, rng: Generator) -> None:
 
 
 @inlined
-def _turns(chain: Chain, site: int, labelled: bool) -> range:
+def _turns(chain: ScanArrays, site: int, labelled: bool) -> range:
     """Of two labels, turn 0 pairs each with itself."""
     labels = at(chain.sites.upper, site) - at(chain.sites.lower, site) + 1
     return range(select(labelled and labels == 2, 1, 0), labels if labelled else 2)
@@ -90,7 +98,13 @@ def _turns(chain: Chain, site: int, labelled: bool) -> range:
 
 @inlined
 def _near_move(
-    chain: Chain, variable: int, site: int, labelled: bool, turn: int, stride: int, distance: int
+    chain: ScanArrays,
+    variable: int,
+    site: int,
+    labelled: bool,
+    turn: int,
+    stride: int,
+    distance: int,
 ) -> Move:
     """One of a site's regular moves. `distance` leads to its partner, if it needs one."""
     I, sites = pointer_to(chain.buffer), chain.sites
@@ -109,11 +123,11 @@ def _near_move(
 
 
 @routine
-def _collective_sweep(chain: Chain, only_survey: bool, rng: Generator) -> None:
+def _collective_sweep(chain: ScanArrays, only_survey: bool, rng: Generator) -> None:
     """Always the same moves in the same order, so that their pushes cancel from sweep to sweep."""
     sites = chain.sites
     for variable in range(sites.kind.size):
-        stride = chain.plan.stride[variable]
+        stride = chain.settings.stride[variable]
         distance = stride if sites.kind[variable] == PERMUTATION else 1
         for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
             labelled = has_labels(sites, variable, site)
@@ -123,7 +137,7 @@ def _collective_sweep(chain: Chain, only_survey: bool, rng: Generator) -> None:
 
 
 @routine
-def _local_sweep(chain: Chain, variable: int, rng: Generator) -> None:
+def _local_sweep(chain: ScanArrays, variable: int, rng: Generator) -> None:
     sites = chain.sites
     if sites.kind[variable] == PERMUTATION:
         _swap_sweep(chain, variable, rng)
@@ -131,7 +145,7 @@ def _local_sweep(chain: Chain, variable: int, rng: Generator) -> None:
     for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
         labelled, stride, distance = has_labels(sites, variable, site), 1, 1
         if not labelled:
-            stride = stride_for(chain.plan.scale[site], rng)
+            stride = stride_for(chain.settings.scale[site], rng)
             distance = 1 + below(max(sites.row[variable] - 1, 1), rng)
         for turn in _turns(chain, site, labelled):
             move = _near_move(chain, variable, site, labelled, turn, stride, distance)
@@ -139,13 +153,13 @@ def _local_sweep(chain: Chain, variable: int, rng: Generator) -> None:
 
 
 @routine
-def _swap_sweep(chain: Chain, variable: int, rng: Generator) -> None:
+def _swap_sweep(chain: ScanArrays, variable: int, rng: Generator) -> None:
     """A pass of neighbouring swaps, or else of far ones, and then a pass of far ones."""
-    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
+    I, sites, settings = pointer_to(chain.buffer), chain.sites, chain.settings
     first, row = sites.first[variable], sites.row[variable]
-    for is_near in (rng.random() < plan.near_share[variable], False):
+    for is_near in (rng.random() < settings.near_share[variable], False):
         for site in range(first, first + sites.size[variable]):
-            octave = 0 if is_near else pick(plan.octaves[variable], rng)
+            octave = 0 if is_near else pick(settings.octaves[variable], rng)
             distance = 2**octave + below(min(2**octave, max(row - 2**octave, 1)), rng)
             if (site - first) % row + distance < row:
                 move = moves.exchange(I, sites, site, site + distance)
@@ -155,57 +169,57 @@ def _swap_sweep(chain: Chain, variable: int, rng: Generator) -> None:
 
 
 @routine
-def _occasional_moves(chain: Chain, variable: int, rng: Generator) -> None:
+def _occasional_moves(chain: ScanArrays, variable: int, rng: Generator) -> None:
     """The moves that keep a chain from being trapped: long ones, and those of two sites."""
-    sites, plan = chain.sites, chain.plan
+    sites, settings = chain.sites, chain.settings
     first, size = sites.first[variable], sites.size[variable]
     if sites.kind[variable] == INTEGERS:
         for site in range(first, first + size):
-            for turn in range(2 + LEAPS * (plan.landmarks_per_site[variable] > 0)):
+            for turn in range(2 + LEAPS * (settings.landmarks_per_site[variable] > 0)):
                 move, log_odds_back = _far_move(chain, variable, site, turn, rng)
-                visit_afresh(chain, variable, FAR, move, log_odds_back, rng)
-    for _ in range(plan.pairs[variable]):
+                metropolis_step(chain, variable, FAR, move, log_odds_back, rng)
+    for _ in range(settings.pairs[variable]):
         move = _paired_move(chain, variable, first + below(size, rng), rng)
-        visit_afresh(chain, variable, PAIRED, move, 0.0, rng)
+        metropolis_step(chain, variable, PAIRED, move, 0.0, rng)
 
 
 @routine
-def _focused_pass(chain: Chain, rng: Generator) -> None:
+def _focused_pass(chain: ScanArrays, rng: Generator) -> None:
     I, sites = pointer_to(chain.buffer), chain.sites
-    for site in chain.plan.focus:
+    for site in chain.settings.focus:
         for turn in _turns(chain, site, True):
             move = moves.relabel(I, sites, site, turn)
-            visit_afresh(chain, owner_of(sites, site), FAR, move, 0.0, rng)
+            metropolis_step(chain, owner_of(sites, site), FAR, move, 0.0, rng)
 
 
 @routine
-def _exchange_rivals(chain: Chain, rng: Generator) -> None:
-    I, sites, rivals = pointer_to(chain.buffer), chain.sites, pointer_to(chain.plan.rivals)
-    for k in range(len(chain.plan.rivals)):
+def _exchange_rivals(chain: ScanArrays, rng: Generator) -> None:
+    I, sites, rivals = pointer_to(chain.buffer), chain.sites, pointer_to(chain.settings.rivals)
+    for k in range(len(chain.settings.rivals)):
         site, other = rivals[2 * k], rivals[2 * k + 1]
         if moves.value_at(I, site) != moves.value_at(I, other):  # most are both out
             move = moves.exchange(I, sites, site, other)
-            visit_afresh(chain, owner_of(sites, site), FAR, move, 0.0, rng)
+            metropolis_step(chain, owner_of(sites, site), FAR, move, 0.0, rng)
 
 
 @inlined
 def _far_move(
-    chain: Chain, variable: int, site: int, turn: int, rng: Generator
+    chain: ScanArrays, variable: int, site: int, turn: int, rng: Generator
 ) -> tuple[Move, float]:
     """A stride of any length, a pairing across a finite range, or a leap to a landmark."""
-    I, sites, plan = pointer_to(chain.buffer), chain.sites, chain.plan
+    I, sites, settings = pointer_to(chain.buffer), chain.sites, chain.settings
     width, stay = sites.upper[site] - sites.lower[site] + 1, Move(site, 0, site, 0)
     if has_labels(sites, variable, site):
         return stay, 0.0
     if turn == 0:
-        step = moves.signed_stride(I, site, log_uniform(plan.reach[site], rng), below(2, rng))
+        step = moves.signed_stride(I, site, log_uniform(settings.reach[site], rng), below(2, rng))
         return moves.shift(I, sites, site, step), 0.0
     if turn == 1:
         is_finite = max(-sites.lower[site], sites.upper[site]) < MAX_VALUE
         return (moves.relabel(I, sites, site, below(width, rng)) if is_finite else stay), 0.0
-    count = plan.landmarks_per_site[variable]
-    start = plan.first_landmark[variable] + (site - sites.first[variable]) * count
-    landmarks, old = plan.landmarks[start : start + count], moves.value_at(I, site)
+    count = settings.landmarks_per_site[variable]
+    start = settings.first_landmark[variable] + (site - sites.first[variable]) * count
+    landmarks, old = settings.landmarks[start : start + count], moves.value_at(I, site)
     new = leap_target(landmarks, rng)
     odds_back = leap_weight(landmarks, old) / leap_weight(landmarks, new)
     if not 0.0 < odds_back < math.inf:
@@ -214,7 +228,7 @@ def _far_move(
 
 
 @inlined
-def _paired_move(chain: Chain, variable: int, site: int, rng: Generator) -> Move:
+def _paired_move(chain: ScanArrays, variable: int, site: int, rng: Generator) -> Move:
     """An exchange keeps the set of values, a transfer their sum, a joint step their difference."""
     I, sites = pointer_to(chain.buffer), chain.sites
     other = partner_of(sites, variable, site, rng)
@@ -223,6 +237,6 @@ def _paired_move(chain: Chain, variable: int, site: int, rng: Generator) -> Move
     way = below(3 if is_foreign else 1 if is_binary else 2, rng)
     if way == 0:
         return moves.exchange(I, sites, site, other)
-    stride = log_uniform(min(chain.plan.reach[site], chain.plan.reach[other]), rng)
+    stride = log_uniform(min(chain.settings.reach[site], chain.settings.reach[other]), rng)
     step = moves.signed_stride(I, site, stride, below(2, rng))
     return moves.shift_two(I, sites, site, step, other, -step if way == 1 else step)

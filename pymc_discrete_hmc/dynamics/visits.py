@@ -7,13 +7,13 @@ from numpy.random import Generator
 from pymc_discrete_hmc.dynamics.chain import (
     COLLECTIVE,
     FAULTS,
+    HAZARD_BUDGET,
     JUMPS,
     LOGP_CHANGE,
-    PATIENCE,
     POSSIBLE,
     RATIOS,
     TALLY_SHAPE,
-    Chain,
+    ScanArrays,
 )
 from pymc_discrete_hmc.dynamics.edge import acceptance, barker_rates, follow_edge
 from pymc_discrete_hmc.dynamics.moves import Move, make, value_at
@@ -39,14 +39,14 @@ LONGEST_VISIT = 8.0
 
 
 @inlined
-def events_of(chain: Chain, variable: int, family: int) -> Pointer:
+def events_of(chain: ScanArrays, variable: int, family: int) -> Pointer:
     """Their row of the tally."""
     families, events = TALLY_SHAPE
     return shifted(pointer_to(chain.tally), (variable * families + family) * events)
 
 
 @inlined
-def _try(chain: Chain, events: Pointer, move: Move) -> float:
+def _try(chain: ScanArrays, events: Pointer, move: Move) -> float:
     """Make the move and give its log ratio, or give minus infinity and leave the state alone."""
     if move.step == 0:
         return -math.inf
@@ -64,7 +64,7 @@ def _try(chain: Chain, events: Pointer, move: Move) -> float:
 
 
 @inlined
-def _settle(chain: Chain, events: Pointer, log_ratio: float, keep: bool) -> None:
+def _settle(chain: ScanArrays, events: Pointer, log_ratio: float, keep: bool) -> None:
     if keep:
         events[JUMPS] += 1
         chain.running[LOGP_CHANGE] += log_ratio
@@ -74,18 +74,20 @@ def _settle(chain: Chain, events: Pointer, log_ratio: float, keep: bool) -> None
 
 @inlined
 def _follow(
-    chain: Chain, product: float, square: float, log_ratio: float, time: float, rng: Generator
+    chain: ScanArrays, product: float, square: float, log_ratio: float, time: float, rng: Generator
 ) -> tuple[float, bool]:
     if square * time**2 > LONGEST_VISIT**2:
         time = LONGEST_VISIT / math.sqrt(square)
-    patience = chain.running[PATIENCE]
-    push, moved, patience = follow_edge(product, square, log_ratio, time, patience, rng)
-    chain.running[PATIENCE] = patience
+    hazard_budget = chain.running[HAZARD_BUDGET]
+    push, moved, hazard_budget = follow_edge(product, square, log_ratio, time, hazard_budget, rng)
+    chain.running[HAZARD_BUDGET] = hazard_budget
     return push, moved
 
 
 @inlined
-def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Generator) -> bool:
+def visit_locally(
+    chain: ScanArrays, variable: int, family: int, move: Move, rng: Generator
+) -> bool:
     """Each site has a momentum, which favours raising it. In a permutation each item has one.
 
     Returns whether the state has changed.
@@ -115,8 +117,8 @@ def visit_locally(chain: Chain, variable: int, family: int, move: Move, rng: Gen
 
 
 @inlined
-def visit_afresh(
-    chain: Chain, variable: int, family: int, move: Move, log_odds_back: float, rng: Generator
+def metropolis_step(
+    chain: ScanArrays, variable: int, family: int, move: Move, log_odds_back: float, rng: Generator
 ) -> None:
     """For a move that will not come again, so that no momentum is worth keeping: a Metropolis test.
 
@@ -129,7 +131,7 @@ def visit_afresh(
 
 
 @inlined
-def _project(chain: Chain, count: int) -> tuple[float, float]:
+def _project(chain: ScanArrays, count: int) -> tuple[float, float]:
     """The listed changes as a direction: its product with the momentum, and its squared length."""
     directions, momentum, width = chain.directions, chain.momentum, chain.direction.size
     changed, change = chain.statistics.changed, chain.statistics.change
@@ -152,7 +154,7 @@ def _project(chain: Chain, count: int) -> tuple[float, float]:
 
 
 @inlined
-def _push(chain: Chain, count: int, amount: float) -> None:
+def _push(chain: ScanArrays, count: int, amount: float) -> None:
     """Add a multiple of the direction that `_project` found to the momentum."""
     for column in range(chain.direction.size):
         pointer_to(chain.momentum.shared)[column] += amount * at(chain.direction, column)
@@ -162,7 +164,7 @@ def _push(chain: Chain, count: int, amount: float) -> None:
 
 
 @inlined
-def _record(chain: Chain, count: int, rate: float) -> None:
+def _record(chain: ScanArrays, count: int, rate: float) -> None:
     survey, rows = chain.survey, chain.directions.row
     changed, change = chain.statistics.changed, chain.statistics.change
     for k in range(count):
@@ -180,7 +182,7 @@ def _record(chain: Chain, count: int, rate: float) -> None:
 
 @inlined
 def visit_collectively(
-    chain: Chain, variable: int, move: Move, only_survey: bool, rng: Generator
+    chain: ScanArrays, variable: int, move: Move, only_survey: bool, rng: Generator
 ) -> None:
     events = events_of(chain, variable, COLLECTIVE)
     log_ratio = _try(chain, events, move)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from pymc_discrete_hmc.native.trust import UntrustedError, is_own, read_trusted, trusted_folder
 
-_MOST_BYTES = 512 * 2**20
+_MAX_BYTES = 512 * 2**20
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 _CHECKSUM_BYTES = 32
 
@@ -95,8 +95,8 @@ def _write_atomically(path: Path, content: bytes) -> None:
 
 def _trim_when_due(folder: Path, size: int) -> None:
     """Listing a large folder is slow, so a process does so at its first write, and then seldom."""
-    written = _written_since_trim.get(folder, _MOST_BYTES) + size
-    is_due = written > _MOST_BYTES // 32
+    written = _written_since_trim.get(folder, _MAX_BYTES) + size
+    is_due = written > _MAX_BYTES // 32
     _written_since_trim[folder] = 0 if is_due else written
     if is_due:
         _trim(folder)
@@ -110,7 +110,7 @@ def _trim(folder: Path) -> None:
             is_unwanted = last_use < abandoned
         else:
             total += size
-            is_unwanted = total > _MOST_BYTES
+            is_unwanted = total > _MAX_BYTES
         if is_unwanted:
             with contextlib.suppress(OSError):
                 path.unlink()

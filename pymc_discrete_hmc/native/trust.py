@@ -9,7 +9,7 @@ import os
 import stat
 from pathlib import Path
 
-_MOST_LINKS = 40
+_MAX_LINKS = 40
 
 
 class UntrustedError(Exception):
@@ -33,7 +33,7 @@ def trusted_folder(path: Path) -> Path:
         entry = Path(os.path.normpath(folder / parts.pop(0)))
         status = _status_of_made(entry)
         _check_owner(entry, status)
-        if stat.S_ISLNK(status.st_mode) and links < _MOST_LINKS:
+        if stat.S_ISLNK(status.st_mode) and links < _MAX_LINKS:
             parts[:0], links = entry.readlink().parts, links + 1
             continue
         if not stat.S_ISDIR(status.st_mode):

@@ -17,7 +17,7 @@ from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.ratios.verdicts import compile_outputs
 
 # From a state to the sites and values of a move, and whether to keep it if it is possible.
-Proposal = Callable[[Ints], tuple[Ints, Ints, bool]]
+TrialMove = Callable[[Ints], tuple[Ints, Ints, bool]]
 
 
 class Reading(NamedTuple):
@@ -121,7 +121,7 @@ def find_mismatch(
     reference: Reference,
     state: Ints,
     others: Sequence[np.ndarray],
-    proposals: Iterable[Proposal],
+    proposals: Iterable[TrialMove],
 ) -> str | None:
     """Walk from a possible state, and describe the first disagreement."""
     state, current = state.copy(), reference(state, others)

@@ -23,7 +23,7 @@ from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
-from pymc_discrete_hmc.ratios.nodes.results import Require, Statistics, Terms
+from pymc_discrete_hmc.ratios.nodes.results import Require, StatisticList, Terms
 from pymc_discrete_hmc.ratios.nodes.stored import Node, State
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 from pymc_discrete_hmc.ratios.nodes.weights import LabelWeights, are_independent, is_constant
@@ -33,7 +33,7 @@ from pymc_discrete_hmc.ratios.tape import taped
 from pymc_discrete_hmc.ratios.target import Blueprint, Fallback, Target
 
 FULL_LOGP = "the whole log density"
-_MOST_PYTHON_CALLS = 32  # for one node at each draw. Past that, compiling it pays.
+_MAX_PYTHON_CALLS = 32  # for one node at each draw. Past that, compiling it pays.
 
 
 def compile_ratios(density: Density) -> Target:
@@ -52,7 +52,7 @@ def compile_ratios(density: Density) -> Target:
             results.append(Require(holds, certain))
     results += [Terms(lowering.layout, x, shared.get(key, ())) for key, x in groups.items()]
     moving = [node for node in results if not is_constant(node)]
-    if density.may_weigh and not statistics and are_independent(moving):
+    if density.wants_label_table and not statistics and are_independent(moving):
         weights = LabelWeights(lowering.layout, lowering.states, moving)
         return _link(lowering, [weights, *filter(is_constant, results)], [], split.rest)
     return _link(lowering, [*results], statistics, split.rest)
@@ -114,7 +114,7 @@ def _link(
 ) -> Target:
     layout, facts = lowering.layout, lowering.facts
     sums = _sums_over_sites(schedule(results), lowering.density.most_sums)
-    listing = Statistics(layout, [cast(x, Kind.FLOAT) for x in statistics], sums)
+    listing = StatisticList(layout, [cast(x, Kind.FLOAT) for x in statistics], sums)
     results += [listing] if listing.stores else []
     order = schedule(results)
     source, log_start = write_source(order, results, layout)
@@ -180,7 +180,7 @@ def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callab
     density, facts = lowering.density, lowering.facts
     inputs = list(density.others)
     program = Program(inputs, outputs, facts)
-    if any(python_calls(node, facts) > _MOST_PYTHON_CALLS for node in program.nodes):
+    if any(python_calls(node, facts) > _MAX_PYTHON_CALLS for node in program.nodes):
         return compile_part(inputs, outputs, facts, density.compile_kwargs, widen=False)
     # A tape holds doubles, and another step's integers may be too large for those.
     has_integers = any(x.dtype.kind in "iu" for x in density.others.values())

@@ -33,7 +33,9 @@ class Density:
     statistics: Sequence[Variable] = ()  # tensors whose changes are wanted too
     compile_kwargs: Mapping[str, Any] = field(default_factory=dict)
     most_sums: int = 0  # cells of the graph's own sums over the sites, to list after them
-    may_weigh: bool = False  # if the sites are independent, keep a table of all their labels
+    wants_label_table: bool = (
+        False  # if the sites are independent, keep a table of all their labels
+    )
 
     def __post_init__(self) -> None:
         """Spell out what PyTensor leaves to its backend, so that all evaluators agree on it."""

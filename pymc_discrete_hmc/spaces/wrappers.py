@@ -28,7 +28,7 @@ from pymc_discrete_hmc.spaces.support import (
     upper_bound,
 )
 
-_MOST_LANDMARKS = 32
+_MAX_LANDMARKS = 32
 
 
 def base_of(variable: Variable) -> Variable | None:
@@ -80,8 +80,8 @@ def mixture(op: Any, variable: Variable, facts: Facts) -> Support:
         axis, shape = -1 - op.ndim_supp, facts.shape(components[0])
         lower, upper = np.min(parts[0].lower), np.max(parts[0].upper)
         stacks = [pt.moveaxis(pt.broadcast_to(landmark, shape), axis, 0) for landmark in landmarks]
-        landmarks = [stack[k] for stack in stacks for k in range(min(shape[axis], _MOST_LANDMARKS))]
-    return Support(kind, lower, upper, tuple(landmarks[:_MOST_LANDMARKS]))
+        landmarks = [stack[k] for stack in stacks for k in range(min(shape[axis], _MAX_LANDMARKS))]
+    return Support(kind, lower, upper, tuple(landmarks[:_MAX_LANDMARKS]))
 
 
 def _mixed_compositions(parts: list[Support]) -> Support:

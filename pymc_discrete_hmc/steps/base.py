@@ -16,14 +16,14 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_discrete_hmc.model.data import can_be_live
+from pymc_discrete_hmc.model.variables import Point, choose_variables, default_start
 from pymc_discrete_hmc.ratios.density import Density
+from pymc_discrete_hmc.sampler.audit import AuditCalendar
+from pymc_discrete_hmc.sampler.settled import settled
+from pymc_discrete_hmc.sampler.watch import ChainWatch
 from pymc_discrete_hmc.spaces.space import Space, check_site_count
-from pymc_discrete_hmc.steps.audit import AuditCalendar
-from pymc_discrete_hmc.steps.data import can_be_live
 from pymc_discrete_hmc.steps.problem import Problem
-from pymc_discrete_hmc.steps.settled import settled
-from pymc_discrete_hmc.steps.variables import Point, choose_variables, default_start
-from pymc_discrete_hmc.steps.watch import ChainWatch
 
 COMMON_STATS: dict[str, tuple[type, list[int] | None]] = {
     "dhmc_ratios": (np.int64, []),

@@ -8,7 +8,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.collapse import Collapse, find_collapse
-from pymc_discrete_hmc.steps.variables import Point
+from pymc_discrete_hmc.model.variables import Point
 
 
 def collapse_for(

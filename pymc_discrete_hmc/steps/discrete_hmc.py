@@ -13,38 +13,38 @@ from pymc.step_methods.compound import Competence
 from pymc_discrete_hmc.collapse import Dormant
 from pymc_discrete_hmc.compat import register_step
 from pymc_discrete_hmc.distributions.wrapped import is_made_of_orderings
-from pymc_discrete_hmc.ratios.density import Density
-from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.audit import JointAudit
-from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
-from pymc_discrete_hmc.steps.candidates import candidates_for
-from pymc_discrete_hmc.steps.collapsing import (
-    abandoned,
-    check_still_collapsed,
-    collapse_for,
-    lost_parents,
-)
-from pymc_discrete_hmc.steps.densities import Terms, model_density
-from pymc_discrete_hmc.steps.directions import (
-    MOST_MIXED,
+from pymc_discrete_hmc.model.candidates import candidates_for
+from pymc_discrete_hmc.model.directions import (
+    MAX_DENSE,
     NAMED_DIRECTIONS,
     checked_directions,
     label_count,
     named_measure,
     value_expressions,
 )
+from pymc_discrete_hmc.model.landmarks import Landmarks
+from pymc_discrete_hmc.model.terms import NamedTerms, model_density
+from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.ratios.density import Density
+from pymc_discrete_hmc.sampler.audit import JointAudit
+from pymc_discrete_hmc.sampler.ties import TieWatch
+from pymc_discrete_hmc.spaces.space import Space
+from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
+from pymc_discrete_hmc.steps.collapsing import (
+    abandoned,
+    check_still_collapsed,
+    collapse_for,
+    lost_parents,
+)
 from pymc_discrete_hmc.steps.explain import INDEPENDENT, describe_ratios, describe_variable
-from pymc_discrete_hmc.steps.independent import can_be_weighed
-from pymc_discrete_hmc.steps.landmarks import Landmarks
+from pymc_discrete_hmc.steps.independent import has_label_table
 from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.recording import Probabilities
 from pymc_discrete_hmc.steps.rounds import Rounds, prepare_rounds
 from pymc_discrete_hmc.steps.scanner import Scanner
-from pymc_discrete_hmc.steps.slices import slice_sweep
-from pymc_discrete_hmc.steps.ties import TieWatch
-from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.steps.verified import MarginalFailure, failed_audit
 from pymc_discrete_hmc.steps.warm_up import Settings
+from pymc_discrete_hmc.updates.slices import slice_sweep
 
 
 class DiscreteHMC(DiscreteStep):
@@ -206,7 +206,7 @@ class DiscreteHMC(DiscreteStep):
                 return self._assemble(space, point, may_collapse)
             check_still_collapsed(self._claimed, collapse)
         self._collapse, landmarks = collapse, Landmarks(model, space, point)
-        terms = Terms(collapse.names, collapse.terms, collapse.values) if collapse else None
+        terms = NamedTerms(collapse.names, collapse.terms, collapse.values) if collapse else None
         dormant = collapse.dormant if collapse else []
         self._main = self._scanner_for(space, point, *expressions, landmarks, terms, dormant)
         self._collapse_notes += [x.explain() for x in dormant if not self._main.is_independent]
@@ -226,7 +226,7 @@ class DiscreteHMC(DiscreteStep):
     def _joint_audit_for(self, space: Space, point: Point) -> JointAudit | None:
         if not (self._collapse and self._collapse.values):
             return None
-        terms = Terms(*zip(*self._collapse.written, strict=True))
+        terms = NamedTerms(*zip(*self._collapse.written, strict=True))
         density = model_density(
             self._model, terms, space, point, (), self._compile_kwargs, self._live_data
         )
@@ -239,7 +239,7 @@ class DiscreteHMC(DiscreteStep):
         expressions: list[Any],
         count: int,
         landmarks: Landmarks,
-        terms: Terms | None,
+        terms: NamedTerms | None,
         dormant: Sequence[Dormant] = (),
     ) -> Scanner:
         name = self._directions if isinstance(self._directions, str) else ""
@@ -252,8 +252,8 @@ class DiscreteHMC(DiscreteStep):
             expressions,
             self._compile_kwargs,
             self._live_data,
-            most_sums=MOST_MIXED // 2 if is_automatic else 0,
-            may_weigh=not self._settings.is_asked_for and can_be_weighed(space),
+            most_sums=MAX_DENSE // 2 if is_automatic else 0,
+            wants_label_table=not self._settings.is_asked_for and has_label_table(space),
             terms=terms,
         )
         candidates = candidates_for(problem.target, space.members, expressions, count, measures)

@@ -8,12 +8,12 @@ from pytensor.graph import Variable
 
 from pymc_discrete_hmc.dynamics.process.arrays import Settings
 from pymc_discrete_hmc.dynamics.process.exact import run_exact
-from pymc_discrete_hmc.dynamics.process.jumps import MOST_JUMPS
-from pymc_discrete_hmc.steps.directions import NAMED_DIRECTIONS, checked_directions
-from pymc_discrete_hmc.steps.process import options
-from pymc_discrete_hmc.steps.process.graph import Edges, checked_edge_directions, checked_pairs
-from pymc_discrete_hmc.steps.process.step import ProcessStep
-from pymc_discrete_hmc.steps.variables import Point
+from pymc_discrete_hmc.dynamics.process.jumps import MAX_JUMPS
+from pymc_discrete_hmc.model.directions import NAMED_DIRECTIONS, checked_directions
+from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.process.graph import Edges, checked_edge_directions, checked_pairs
+from pymc_discrete_hmc.steps import options
+from pymc_discrete_hmc.steps.process import ProcessStep
 
 
 class EventDrivenDiscreteHMC(ProcessStep):
@@ -103,9 +103,9 @@ class EventDrivenDiscreteHMC(ProcessStep):
             is_exponential=refresh == "exponential",
             persistence=options.share("persistence", persistence),
         )
-        if settings.refresh_rate * self._duration > MOST_JUMPS:
+        if settings.refresh_rate * self._duration > MAX_JUMPS:
             raise ValueError(
-                f"One draw would refresh the momentum more than {MOST_JUMPS:,} times. Reduce "
+                f"One draw would refresh the momentum more than {MAX_JUMPS:,} times. Reduce "
                 "`refresh_rate` or `duration`."
             )
         checked, graph = _directions_and_edges(directions, edges)

@@ -3,19 +3,19 @@
 import numpy as np
 from numpy.random import Generator
 
-from pymc_discrete_hmc.dynamics.chain import Chain
+from pymc_discrete_hmc.dynamics.chain import ScanArrays
 from pymc_discrete_hmc.dynamics.independent import BLOCK, SPARE_ROWS, sweep_independent
 from pymc_discrete_hmc.dynamics.sites import FEW_VALUES, INTEGERS, LABELS
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.spaces.space import Space
 
-_MOST_WEIGHTS = 2**24
-_MOST_LABELS = 1024  # a block's scratch space has a row for each
+_MAX_WEIGHTS = 2**24
+_MAX_LABELS = 1024  # a block's scratch space has a row for each
 
 
-def can_be_weighed(space: Space) -> bool:
+def has_label_table(space: Space) -> bool:
     """Whether each variable's sites share a few labels, so that one table holds all weights."""
-    weights, most = 0, {LABELS: _MOST_LABELS, INTEGERS: FEW_VALUES}
+    weights, most = 0, {LABELS: _MAX_LABELS, INTEGERS: FEW_VALUES}
     for member in space.members:
         lower, upper = space.sites.lower[member.span], space.sites.upper[member.span]
         if not member.size or np.ptp(lower) or np.ptp(upper):
@@ -23,7 +23,7 @@ def can_be_weighed(space: Space) -> bool:
         if (labels := int(upper[0] - lower[0]) + 1) > most.get(member.support.kind, 0):
             return False
         weights += labels * member.size
-    return weights <= _MOST_WEIGHTS
+    return weights <= _MAX_WEIGHTS
 
 
 class IndependentSweep:
@@ -34,11 +34,11 @@ class IndependentSweep:
         )
         self._scratch = np.zeros((SPARE_ROWS + self._tables[:, 3].max()) * BLOCK)
 
-    def load_kernel(self, chain: Chain) -> None:
+    def load_kernel(self, chain: ScanArrays) -> None:
         nothing = self._tables[:0]
         sweep_independent(chain.buffer, nothing, 0, self._scratch, chain.tally, chain.chances)
 
-    def __call__(self, chain: Chain, rng: Generator) -> float:
+    def __call__(self, chain: ScanArrays, rng: Generator) -> float:
         """Adds to the chain's tally, and returns the change in log density."""
         key = int(rng.random() * 2**53)
         return sweep_independent(

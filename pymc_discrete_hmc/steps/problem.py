@@ -15,15 +15,15 @@ from pytensor.graph import Variable
 from pymc_discrete_hmc.collapse.view import read
 from pymc_discrete_hmc.dynamics.repair import find_possible
 from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.model.data import DataWatch
+from pymc_discrete_hmc.model.terms import NamedTerms, model_density, terms_of
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.check import Reading
 from pymc_discrete_hmc.ratios.compiler import compile_violations
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.data import DataWatch
-from pymc_discrete_hmc.steps.densities import Terms, model_density, terms_of
 from pymc_discrete_hmc.steps.explain import slowness
-from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.steps.verified import VerifiedTarget
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
@@ -52,16 +52,16 @@ class Problem:
         compile_kwargs: Mapping[str, Any],
         live_data: Sequence[Variable] = (),
         most_sums: int = 0,
-        may_weigh: bool = False,
-        terms: Terms | None = None,
+        wants_label_table: bool = False,
+        terms: NamedTerms | None = None,
     ) -> None:
-        """`Density` describes `most_sums` and `may_weigh`. By default the terms are the model's."""
+        """`Density` describes `most_sums` and `wants_label_table`. By default the terms are the model's."""
         self.space, terms = space, terms or terms_of(model)
         self.notes: list[str] = []
         self.density = model_density(
             model, terms, space, point, statistics, compile_kwargs, live_data
         )
-        self.density.most_sums, self.density.may_weigh = most_sums, may_weigh
+        self.density.most_sums, self.density.wants_label_table = most_sums, wants_label_table
         self.term_names = terms.names
         graphs = [
             *self.density.terms,

@@ -9,13 +9,13 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse import Collapse
-from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.model.graphs import mentioned
+from pymc_discrete_hmc.model.terms import NamedTerms
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.tape import taped
-from pymc_discrete_hmc.steps.densities import Terms
 from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.scanner import Scanner
-from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.tuning import collapsing as tuning
 from pymc_discrete_hmc.tuning.collapsing import CollapseTuner, Costs
 from pymc_discrete_hmc.tuning.moves import single_moves
@@ -112,7 +112,7 @@ class Rounds:
 
 
 def prepare_rounds(
-    model: Any, collapsed: Scanner, collapse: Collapse, scanner_for: Callable[[Terms], Scanner]
+    model: Any, collapsed: Scanner, collapse: Collapse, scanner_for: Callable[[NamedTerms], Scanner]
 ) -> Rounds | None:
     """Only if they could save much of a draw's time, since they need a compilation of their own."""
     problem = collapsed.problem
@@ -126,7 +126,7 @@ def prepare_rounds(
     names, graphs = zip(*collapse.written, strict=True)
     moving = [k for k, graph in enumerate(graphs) if mentioned([graph], sampled)]
     try:
-        scanner = scanner_for(Terms([names[k] for k in moving], [graphs[k] for k in moving]))
+        scanner = scanner_for(NamedTerms([names[k] for k in moving], [graphs[k] for k in moving]))
     except LimitError:
         return None
     blueprint, others = scanner.problem.target.blueprint, scanner.problem.density.others

@@ -8,11 +8,11 @@ from numpy.random import Generator
 from pymc_discrete_hmc.dynamics.chain import (
     OCTAVES,
     TALLY_SHAPE,
-    Chain,
     Directions,
     Handle,
     Momentum,
-    Plan,
+    ScanArrays,
+    ScanSettings,
     Survey,
     handle_for,
 )
@@ -27,18 +27,18 @@ class ScanChain:
         self,
         target: Target,
         sites: Sites,
-        plan: Plan,
+        plan: ScanSettings,
         statistics: Statistics,
         records: bool,
         rng: Generator,
     ) -> None:
         self.rng, self.sweeps, size, empty = rng, 0.0, target.state.size, np.zeros(0)
         self.wakings = 0  # passes that each come with a draw of the dormant coefficients
-        self.arrays = Chain(
+        self.arrays = ScanArrays(
             buffer=target.buffer,
             sites=sites,
             statistics=statistics,
-            plan=plan,
+            settings=plan,
             directions=Directions(np.zeros(0, np.int64), np.zeros((0, 0)), empty),
             momentum=Momentum(rng.standard_normal(size), empty, empty),
             survey=Survey(empty, empty, np.zeros((0, 0))),
@@ -51,11 +51,11 @@ class ScanChain:
         )
 
     @property
-    def arrays(self) -> Chain:
+    def arrays(self) -> ScanArrays:
         return self._arrays
 
     @arrays.setter
-    def arrays(self, arrays: Chain) -> None:
+    def arrays(self, arrays: ScanArrays) -> None:
         self._arrays, self._handle = arrays, handle_for(arrays, self.rng)
 
     def follow(self, statistics: Statistics, directions: Directions) -> None:
@@ -70,7 +70,7 @@ class ScanChain:
         )
 
     def replan(self, **changes: Any) -> None:
-        self.arrays = self.arrays._replace(plan=self.arrays.plan._replace(**changes))
+        self.arrays = self.arrays._replace(settings=self.arrays.settings._replace(**changes))
 
     def use(self, target: Target) -> None:
         if self.arrays.buffer is not target.buffer:
@@ -92,7 +92,7 @@ class ScanChain:
             int(self.sweeps * (0.5 + self.rng.random()) + self.rng.random()) if self.sweeps else 0
         )
 
-    def run(self, sweeps: int, parts: int, arrays: Chain | None = None) -> float:
+    def run(self, sweeps: int, parts: int, arrays: ScanArrays | None = None) -> float:
         """Make collective sweeps and these other parts of a draw, adding to the tally.
 
         Returns the change in log density.

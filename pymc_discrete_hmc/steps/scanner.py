@@ -10,13 +10,13 @@ from numpy.random import Generator
 from pymc_discrete_hmc.collapse import Dormant
 from pymc_discrete_hmc.dynamics.chain import FAULTS, JUMPS, POSSIBLE, RATIOS
 from pymc_discrete_hmc.dynamics.scan import FOCUS, WHOLE_DRAW
-from pymc_discrete_hmc.steps.candidates import Candidates
+from pymc_discrete_hmc.model.candidates import Candidates
+from pymc_discrete_hmc.model.landmarks import Landmarks
+from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.sampler.watch import ChainWatch
 from pymc_discrete_hmc.steps.independent import IndependentSweep
-from pymc_discrete_hmc.steps.landmarks import Landmarks
 from pymc_discrete_hmc.steps.problem import Problem
-from pymc_discrete_hmc.steps.variables import Point
 from pymc_discrete_hmc.steps.warm_up import Settings, WarmUp
-from pymc_discrete_hmc.steps.watch import ChainWatch
 
 _CAPPED = (
     " That is the most that it will choose, and too few to cross this direction in one draw. "

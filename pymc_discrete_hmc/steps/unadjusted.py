@@ -6,13 +6,13 @@ from typing import Any
 
 from pymc_discrete_hmc.dynamics.process.arrays import Settings
 from pymc_discrete_hmc.dynamics.process.integrators import Scheme, run_scheme
-from pymc_discrete_hmc.ratios.gradient import LogpGradient
-from pymc_discrete_hmc.steps.directions import NAMED_DIRECTIONS, checked_directions
+from pymc_discrete_hmc.model.directions import NAMED_DIRECTIONS, checked_directions
+from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.process.chain import Gradient
+from pymc_discrete_hmc.ratios.discrete_gradient import LogpGradient
+from pymc_discrete_hmc.steps import options
 from pymc_discrete_hmc.steps.problem import Problem
-from pymc_discrete_hmc.steps.process import options
-from pymc_discrete_hmc.steps.process.chain import Gradient
-from pymc_discrete_hmc.steps.process.step import ProcessStep
-from pymc_discrete_hmc.steps.variables import Point
+from pymc_discrete_hmc.steps.process import ProcessStep
 
 
 class UnadjustedDiscreteHMC(ProcessStep):

@@ -7,11 +7,11 @@ import numpy as np
 
 from pymc_discrete_hmc.dynamics.sites import Sites
 from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.model.trials import perturbations, proposals
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.check import Reference, find_mismatch
 from pymc_discrete_hmc.ratios.compiler import compile_full, compile_ratios
 from pymc_discrete_hmc.ratios.density import Density
-from pymc_discrete_hmc.steps.trials import perturbations, proposals
 
 
 class MarginalFailure(Exception):

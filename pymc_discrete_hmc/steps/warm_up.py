@@ -9,8 +9,8 @@ from pymc_discrete_hmc.dynamics.chain import RATIOS
 from pymc_discrete_hmc.dynamics.probes import probe_exchanges
 from pymc_discrete_hmc.dynamics.scan import LOCAL, REFRESH, SURVEY, WHOLE_DRAW
 from pymc_discrete_hmc.dynamics.sites import Sites
+from pymc_discrete_hmc.model.candidates import Candidates
 from pymc_discrete_hmc.ratios.target import Target
-from pymc_discrete_hmc.steps.candidates import Candidates
 from pymc_discrete_hmc.steps.scan_chain import ScanChain
 from pymc_discrete_hmc.tuning.directions import DirectionTuner
 from pymc_discrete_hmc.tuning.focus import Focus
@@ -51,18 +51,23 @@ class WarmUp:
         may_focus, self._has_dormant = has_dormant or other_values <= _FEW_OTHER_VALUES, has_dormant
         self._focus = Focus(sites, target.state, has_dormant) if may_focus else None
         self._repeats = Repeats(single_moves(sites).sum() * target.blueprint.move_cost)
-        self._swaps = SwapTuner(sites, self._moves.plan)
+        self._swaps = SwapTuner(sites, self._moves.settings)
         self._candidates = self.followed = candidates
         self._learners = candidates.learners()
         self.tuner = DirectionTuner(
-            candidates.followed.is_mixed,
+            candidates.followed.is_dense,
             candidates.order,
             candidates.compiled_count,
             settings.sweeps,
             not settings.is_automatic,
         )
         self.chain = ScanChain(
-            target, sites, self._moves.plan, candidates.followed.statistics, settings.records, rng
+            target,
+            sites,
+            self._moves.settings,
+            candidates.followed.statistics,
+            settings.records,
+            rng,
         )
         self._adopt()
 
@@ -163,7 +168,7 @@ class WarmUp:
 
     @property
     def stats(self) -> dict[str, float]:
-        choice, plan = self.tuner.choice, self.chain.arrays.plan
+        choice, plan = self.tuner.choice, self.chain.arrays.settings
         return {
             "dhmc_directions": choice.variances.size,
             "dhmc_relaxation": choice.time,

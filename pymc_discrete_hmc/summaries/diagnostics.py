@@ -10,15 +10,15 @@ from scipy import special, stats
 
 from pymc_discrete_hmc.summaries.traces import integers_of, posterior_of, site_index, text_of
 
-_LEAST_DRAWS = 8
+_MIN_DRAWS = 8
 _MIXED_R_HAT = 1.05
 _COMMON_VALUES = 4  # of a site, whose indicators are followed
 
 
 def _halves(series: np.ndarray) -> np.ndarray:
     """Each chain as two, so that a drift shows as a disagreement."""
-    if (length := series.shape[1]) < _LEAST_DRAWS:
-        raise ValueError(f"Diagnostics need at least {_LEAST_DRAWS} draws a chain; got {length}.")
+    if (length := series.shape[1]) < _MIN_DRAWS:
+        raise ValueError(f"Diagnostics need at least {_MIN_DRAWS} draws a chain; got {length}.")
     return np.concatenate([series[:, : length // 2], series[:, -(length // 2) :]]).astype(float)
 
 

@@ -9,8 +9,8 @@ from pymc_discrete_hmc.spaces.axes import default_axis
 from pymc_discrete_hmc.summaries.renaming import Renaming
 from pymc_discrete_hmc.summaries.traces import as_rows, evenly_spaced, has_draws
 
-_MOST_DRAWS = 1_000
-_LEAST_GROUP = 10
+_MAX_DRAWS = 1_000
+_MIN_GROUP = 10
 _ROUNDING = 1e-6  # a constant such as a sum of weights varies this much with their order
 
 
@@ -26,14 +26,14 @@ def _switching_share(values: np.ndarray, renaming: Renaming) -> float:
         return 0.0
     for sources in renaming.sources.T:
         groups = [sources == source for source in np.unique(sources)]
-        large = [group for group in groups if group.sum() >= _LEAST_GROUP]
+        large = [group for group in groups if group.sum() >= _MIN_GROUP]
         shares.append(sum(np.square(x @ centred).sum() / x.sum() for x in large) / total)
     return max(shares)
 
 
 def do_chains_agree(labels: np.ndarray, renaming: Renaming) -> bool:
     """About the new labels. If not, a variable may follow the renaming only by way of the chain."""
-    rows = evenly_spaced(len(labels), _MOST_DRAWS)
+    rows = evenly_spaced(len(labels), _MAX_DRAWS)
     return _switching_share(labels[rows], renaming.at(rows)) < _least_share(len(rows))
 
 
@@ -68,16 +68,16 @@ def leftovers(
     group: xr.Dataset,
     renaming: Renaming,
     dims: Sequence[Hashable],
-    is_mixed: bool,
+    is_dense: bool,
     *,
     guesses: bool,
 ) -> Iterator[tuple[str, str]]:
     """The name of each suspect in a relabelled group, and a message.
 
-    `is_mixed` is from `do_chains_agree`. With `guesses`, an axis that looks like one of components
+    `is_dense` is from `do_chains_agree`. With `guesses`, an axis that looks like one of components
     is a suspect until the draws clear it.
     """
-    rows = evenly_spaced(len(renaming.names), _MOST_DRAWS)
+    rows = evenly_spaced(len(renaming.names), _MAX_DRAWS)
     renaming = renaming.at(rows)
     for name, draws in group.data_vars.items():
         if not has_draws(draws) or draws.dtype.kind not in "biuf":
@@ -90,7 +90,7 @@ def leftovers(
                 "`model`."
             )
             yield str(name), message
-        elif is_mixed and _switching_share(values, renaming) > _least_share(len(rows)):
+        elif is_dense and _switching_share(values, renaming) > _least_share(len(rows)):
             message = (
                 f"{name!r} switches with the old labels, so it no longer fits the new ones. Pass "
                 "`model` to align it, or compute it again from the result."

@@ -27,7 +27,7 @@ from pymc_discrete_hmc.summaries.traces import (
 )
 
 MAX_PAIRED_SITES = 10_000
-_MOST_CELLS = 250_000_000
+_MAX_CELLS = 250_000_000
 
 
 def compact_labels(matrix: np.ndarray) -> np.ndarray:
@@ -62,10 +62,10 @@ def membership_probabilities(
     """
     labels = labels_of(idata, var_name)
     like, components = one_draw(labels), _components(idata, labels, component_dim)
-    if like.size * len(components) > _MOST_CELLS:
+    if like.size * len(components) > _MAX_CELLS:
         raise LimitError(
             f"{var_name!r} has {like.size:,} sites and {len(components):,} labels, and a table "
-            f"holds at most {_MOST_CELLS:,} cells. Select some sites first, with "
+            f"holds at most {_MAX_CELLS:,} cells. Select some sites first, with "
             "`idata.posterior.isel`."
         )
     matrix, dim = as_matrix(labels), components.name

@@ -26,11 +26,11 @@ _LOSSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "vi": lambda size: special.xlogy(size, size),
     "binder": np.square,
 }
-_MOST_DRAWS = 2_000
-_MOST_CLUSTERS = 200
+_MAX_DRAWS = 2_000
+_MAX_CLUSTERS = 200
 _CANDIDATES = 50  # draws that are scored as starts
 _STARTS = 3
-_LEAST_GAIN = 1e-9
+_MIN_GAIN = 1e-9
 
 
 class _Estimate:
@@ -65,13 +65,13 @@ class _Estimate:
             added = self.steps[self.sizes] - 2 * self.steps[self.overlaps[rows]].mean(axis=0)
             new = (
                 added.argmin()
-                if added.min() < added[old] - _LEAST_GAIN * (1 + abs(added[old]))
+                if added.min() < added[old] - _MIN_GAIN * (1 + abs(added[old]))
                 else old
             )
             self.labels[site], has_moved = new, has_moved or new != old
             self.sizes[new] += 1
             self.overlaps[rows, new] += 1
-            if self.sizes[-1] and len(self.sizes) <= _MOST_CLUSTERS:
+            if self.sizes[-1] and len(self.sizes) <= _MAX_CLUSTERS:
                 self.sizes = np.append(self.sizes, 0)
                 self.overlaps = np.pad(self.overlaps, ((0, 0), (0, 1)))
         return has_moved
@@ -86,7 +86,7 @@ class _Estimate:
             - self._cost(self.sizes[a] + self.sizes[b], columns[a] + columns[b])
             for a, b in itertools.combinations(np.flatnonzero(self.sizes), 2)
         }
-        if not gains or max(gains.values()) <= _LEAST_GAIN * self.costs[-1]:
+        if not gains or max(gains.values()) <= _MIN_GAIN * self.costs[-1]:
             return False
         a, b = max(gains, key=gains.__getitem__)
         self._count(np.where(self.labels == b, a, self.labels))
@@ -125,11 +125,11 @@ def point_partition(
         raise ValueError(f"`loss` must be one of {list(_LOSSES)}; got {loss!r}.")
     labels = labels_of(idata, var_name)
     matrix = as_matrix(labels)
-    draws = np.asfortranarray(compact_labels(matrix[evenly_spaced(len(matrix), _MOST_DRAWS)]))
-    if draws.max() >= _MOST_CLUSTERS:
+    draws = np.asfortranarray(compact_labels(matrix[evenly_spaced(len(matrix), _MAX_DRAWS)]))
+    if draws.max() >= _MAX_CLUSTERS:
         raise LimitError(
             f"A draw of {var_name!r} has {draws.max() + 1:,} clusters, and the limit of "
-            f"`point_partition` is {_MOST_CLUSTERS}. Use `coclustering`."
+            f"`point_partition` is {_MAX_CLUSTERS}. Use `coclustering`."
         )
     costs = _LOSSES[loss](np.arange(draws.shape[1] + 1, dtype=float))
     candidates = np.unique(draws[evenly_spaced(len(draws), _CANDIDATES)], axis=0)

@@ -27,8 +27,8 @@ from pymc_discrete_hmc.summaries.traces import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMES = 40  # on one axis
-_MOST_CURVES = 1_000
+_MAX_NAMES = 40  # on one axis
+_MAX_CURVES = 1_000
 
 
 def _axes(ax: "Axes | None", rows: int = 0) -> "Axes":
@@ -46,7 +46,7 @@ def _name_ticks(axis: Any, labels: Sequence[Any], **style: Any) -> None:
 
 def _legible(labels: np.ndarray) -> list[Any]:
     """The names for a heat map's axis, or none if they would overlap."""
-    return labels.tolist() if len(labels) <= _MOST_NAMES else []
+    return labels.tolist() if len(labels) <= _MAX_NAMES else []
 
 
 def _most_probable(probabilities: np.ndarray, max_predictors: int) -> np.ndarray:
@@ -191,7 +191,7 @@ def plot_mixture_density(
         The probability of the band.
     """
     shares, levels = _weights_of(idata, weights), tails(prob)
-    rows = evenly_spaced(len(as_matrix(shares)), _MOST_CURVES)
+    rows = evenly_spaced(len(as_matrix(shares)), _MAX_CURVES)
     values = {key: _component_values(idata, x, shares)[rows] for key, x in parameters.items()}
     data, is_discrete = np.asarray(data, float), hasattr(family, "pmf")
     grid, bins = _grid_and_bins(data, is_discrete)

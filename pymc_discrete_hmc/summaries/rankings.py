@@ -32,7 +32,7 @@ from pymc_discrete_hmc.summaries.traces import (
 
 Items: TypeAlias = str | Sequence[Any] | np.ndarray | pd.Index | None
 
-_MOST_CELLS = 25_000_000  # 5,000 items for one ordering
+_MAX_CELLS = 25_000_000  # 5,000 items for one ordering
 
 
 def _orderings(idata: Any, name: str) -> xr.DataArray:
@@ -79,10 +79,10 @@ def _rank_draws(idata: Any, var_name: str, items: Items) -> xr.DataArray:
 
 def _probabilities(ranks: xr.DataArray) -> xr.DataArray:
     like, n, dim = one_draw(ranks), ranks.shape[-1], unused_dim("rank", ranks)
-    if like.size * n > _MOST_CELLS:
+    if like.size * n > _MAX_CELLS:
         raise LimitError(
             f"A table of items by ranks is quadratic in size. For {ranks.name!r} it has "
-            f"{like.size * n:,} cells, and the limit is {_MOST_CELLS:,}. Use `rank_summary` or "
+            f"{like.size * n:,} cells, and the limit is {_MAX_CELLS:,}. Use `rank_summary` or "
             "`top_k_probabilities`, which are linear."
         )
     matrix = as_matrix(ranks)

@@ -25,7 +25,7 @@ from pymc_discrete_hmc.summaries.traces import (
     statistic_names,
 )
 
-_MOST_SEARCHED_AXES = 3
+_MAX_SEARCHED_AXES = 3
 _FALSE_ALARMS = 1e-7  # a bound, and a loose one: a site and its probability move together
 _BATCHES = 10
 _CURE = "Pass the whole variable as it was sampled, and select from the result."
@@ -48,7 +48,7 @@ def _sampled_layout(statistics: xr.Dataset, like: xr.DataArray) -> Layout | None
 def _arrangements(sites: xr.DataArray) -> Iterator[xr.DataArray]:
     """Each order of the axes, with each axis as it is or sorted."""
     yield sites
-    if sites.ndim > _MOST_SEARCHED_AXES or len(set(sites.dims)) < sites.ndim:
+    if sites.ndim > _MAX_SEARCHED_AXES or len(set(sites.dims)) < sites.ndim:
         return
     variants = [sites]
     for dim in sites.dims:

@@ -32,7 +32,7 @@ from pymc_discrete_hmc.summaries.traces import (
     with_rows,
 )
 
-_MOST_ROUNDS = 100
+_MAX_ROUNDS = 100
 # Their draws are those of the posterior, unlike the draws of warm-up and of the prior.
 _DERIVED_GROUPS = (
     "posterior_predictive",
@@ -62,7 +62,7 @@ def _new_names(labels: np.ndarray, count: int) -> np.ndarray:
     typical = np.flatnonzero(occupied == np.bincount(occupied).argmax())[-1]
     reference = value_counts(labels[typical, :, None], count).astype(float)
     names = np.tile(np.arange(count), (len(labels), 1))
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         before, totals = names.copy(), np.zeros_like(reference)
         for rows in blocks(len(labels), 4 * labels.shape[1] + count**2):
             part = labels[rows].astype(np.int64)
@@ -148,7 +148,7 @@ def _matched(
 
 
 def _derived_groups(
-    idata: Any, posterior: xr.Dataset, renaming: Renaming, places: Places, is_mixed: bool
+    idata: Any, posterior: xr.Dataset, renaming: Renaming, places: Places, is_dense: bool
 ) -> Iterator[tuple[str, xr.Dataset, list[str]]]:
     """The name of each, the group relabelled, and what was left in it."""
     for name in _DERIVED_GROUPS:
@@ -157,7 +157,7 @@ def _derived_groups(
         group = _with_chains(group)
         if match := _matched(group, posterior, renaming, places):
             group = reordered(group, *match)
-            left = [x for x, _ in leftovers(group, match[0], list(places), is_mixed, guesses=False)]
+            left = [x for x, _ in leftovers(group, match[0], list(places), is_dense, guesses=False)]
         else:
             left = [str(x) for x, draws in group.items() if set(places) & set(draws.dims)]
         yield name, group, left
@@ -172,7 +172,7 @@ def _without_probabilities(statistics: xr.Dataset, old: xr.Dataset, new: xr.Data
 
 
 def _posterior_notes(
-    verdict: Verdict, renaming: Renaming, labels: str, dims: list[str], is_mixed: bool
+    verdict: Verdict, renaming: Renaming, labels: str, dims: list[str], is_dense: bool
 ) -> Iterator[str]:
     if verdict.suspects is not None:
         yield (
@@ -181,7 +181,7 @@ def _posterior_notes(
             "does, or belongs to them in a way that is not a reordering."
         )
     rest = verdict.posterior.drop_vars({labels, *verdict.judged})
-    for _, message in leftovers(rest, renaming, dims, is_mixed, guesses=not verdict.judged):
+    for _, message in leftovers(rest, renaming, dims, is_dense, guesses=not verdict.judged):
         yield message
 
 
@@ -234,9 +234,9 @@ def relabel(
     renamed = renaming.of_labels(as_rows(labels))
     new = reordered(old, renaming, places).assign({var_name: with_rows(labels, renamed)})
     verdict = _verdict(model, old, new, renaming, var_name, dims)
-    is_mixed, groups = do_chains_agree(renamed, renaming), {"posterior": verdict.posterior}
-    notes = list(_posterior_notes(verdict, renaming, var_name, dims, is_mixed))
-    for name, group, left in _derived_groups(idata, old, renaming, places, is_mixed):
+    is_dense, groups = do_chains_agree(renamed, renaming), {"posterior": verdict.posterior}
+    notes = list(_posterior_notes(verdict, renaming, var_name, dims, is_dense))
+    for name, group, left in _derived_groups(idata, old, renaming, places, is_dense):
         groups[name] = group
         if left:
             notes.append(

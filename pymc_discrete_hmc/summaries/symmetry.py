@@ -25,7 +25,7 @@ Draws = Mapping[str, np.ndarray]
 Change = Callable[[Draws, Renaming], Draws]  # returns the variables that it changes
 
 _PROBES = 20
-_MOST_TRIALS = 300
+_MAX_TRIALS = 300
 
 
 class Evaluator:
@@ -163,7 +163,7 @@ class Symmetry:
         # With many forgotten parameters, the search from below would not get far enough.
         most = itertools.combinations(candidates, max(len(candidates) - 1, 0))
         probes = {name: values[self._rows] for name, values in after.items()}
-        for changes in (*itertools.islice(fewest, _MOST_TRIALS), *most, candidates):
+        for changes in (*itertools.islice(fewest, _MAX_TRIALS), *most, candidates):
             if self._holds(_changed(probes, changes, self._renaming.at(self._rows))):
                 return self._recomputed(_changed(after, changes, self._renaming))
         return None

@@ -14,9 +14,9 @@ from pymc_discrete_hmc.tuning.payoff import effective_share
 
 _SETTLED, _TRIAL = 50, 100  # the draws between are the collapsed moves' record
 _REVIEWS = (125, 150, 225, 400, 800)  # of the rounds; all but the first are verdicts too
-_MOST_ROUNDS = 16
+_MAX_ROUNDS = 16
 _WANTED_CORRELATION = 0.15  # from draw to draw, of the slowest statistic
-_LEAST_SHARE = 0.1  # of an effective sample in a draw, for rounds to replace a trajectory
+_MIN_SHARE = 0.1  # of an effective sample in a draw, for rounds to replace a trajectory
 # Early verdicts are noisy, so they drop the rounds only if those lose by far.
 _EARLY_GAIN, _SURE_DRAWS = 0.6, 400
 _FARTHEST = 300.0  # parents this far out in their coordinates are near to underflow
@@ -42,9 +42,9 @@ def independent_round_cost(weights: int, parents: int, proposals: int) -> float:
 def most_rounds(cost: float, has_other_steps: bool, has_proposals: bool) -> int:
     """Parents that only another step moves may hold the sites, and then no round helps."""
     if has_proposals:
-        return 2 * _MOST_ROUNDS
-    affordable = draw_overhead(True) / 4 / cost if has_other_steps else _MOST_ROUNDS
-    return int(np.clip(affordable, 1, _MOST_ROUNDS))
+        return 2 * _MAX_ROUNDS
+    affordable = draw_overhead(True) / 4 / cost if has_other_steps else _MAX_ROUNDS
+    return int(np.clip(affordable, 1, _MAX_ROUNDS))
 
 
 class _Record:
@@ -110,7 +110,7 @@ class CollapseTuner:
         rival_cost = costs.draw + ratios * costs.collapsed_ratio
         saving = rival_cost / (costs.draw + self.rounds * costs.round)
         least = _EARLY_GAIN if self._draws < _SURE_DRAWS else 1.0
-        is_quick = share >= _LEAST_SHARE or not self._had_trajectory
+        is_quick = share >= _MIN_SHARE or not self._had_trajectory
         # Sites that hardly move show nothing of how they would mix, and may be waiting to escape.
         return bool(rival_jumps >= 1 and is_quick and progress * saving > least * costs.margin)
 

@@ -6,7 +6,7 @@ from pymc_discrete_hmc.native.buffer import Floats, Ints
 
 COMBINATIONS = 2
 _BLOCKS = 8
-_MOST_LABELS = 8
+_MAX_LABELS = 8
 
 
 class Combinations:
@@ -15,7 +15,7 @@ class Combinations:
 
     def __init__(self, size: int, labels: int | None) -> None:
         """With `labels`, each label's indicator is averaged in place of the value."""
-        self._labels = None if labels is None else np.arange(min(labels, _MOST_LABELS))[:, None]
+        self._labels = None if labels is None else np.arange(min(labels, _MAX_LABELS))[:, None]
         self._sums = np.zeros(
             (_BLOCKS, 1 if self._labels is None else len(self._labels), size), "f4"
         )

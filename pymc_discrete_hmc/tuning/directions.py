@@ -18,7 +18,7 @@ from pymc_discrete_hmc.tuning.relaxation import (
     within_first,
 )
 
-MOST_SWEEPS = 300
+MAX_SWEEPS = 300
 _TRIAL_SWEEPS = 3.0
 _CROSSING = 0.85  # sweeps that cross a direction, over the root of its relaxation time
 _SURE_DRAWS = 100  # before this, a trajectory is dropped only if it loses by far
@@ -43,17 +43,17 @@ class DirectionTuner:
 
     def __init__(
         self,
-        is_mixed: np.ndarray,
+        is_dense: np.ndarray,
         order: np.ndarray,
         compiled: int,
         sweeps: float | None,
         keeps_all: bool,
     ) -> None:
-        self._compiled = int(is_mixed[:compiled].sum())
-        self._is_mixed, self._given_sweeps, self._keeps_all = is_mixed, sweeps, keeps_all
-        row = np.where(is_mixed, np.cumsum(is_mixed) - 1, -1)
-        self._order = row[order[is_mixed[order]]]
-        self._none = Choice(Directions(row, np.zeros((is_mixed.sum(), 0)), np.zeros(row.size)))
+        self._compiled = int(is_dense[:compiled].sum())
+        self._is_dense, self._given_sweeps, self._keeps_all = is_dense, sweeps, keeps_all
+        row = np.where(is_dense, np.cumsum(is_dense) - 1, -1)
+        self._order = row[order[is_dense[order]]]
+        self._none = Choice(Directions(row, np.zeros((is_dense.sum(), 0)), np.zeros(row.size)))
         self.choice, self.sweeps = self._none, 0.0
         self.payoff: Payoff | None = None  # while a trajectory is being judged
         self._has_paid: bool | None = None  # the latest verdict
@@ -61,19 +61,19 @@ class DirectionTuner:
         self._start_window()
 
     def _start_window(self) -> None:
-        count, mixed = self._is_mixed.size, int(self._is_mixed.sum())
+        count, mixed = self._is_dense.size, int(self._is_dense.sum())
         self.survey = Survey(np.zeros(count), np.zeros(count), np.zeros((mixed, mixed)))
-        self._window = Window(*(Moments(self._is_mixed) for _ in Window._fields))
+        self._window = Window(*(Moments(self._is_dense) for _ in Window._fields))
         self._ratios = np.zeros(2)
 
     @property
     def wants_survey(self) -> bool:
         """The first half of a window is left for the chain to settle."""
-        return self._is_mixed.size > 0 and 2 * (self.draws + 1) > sum(self._limits)
+        return self._is_dense.size > 0 and 2 * (self.draws + 1) > sum(self._limits)
 
     @property
     def is_capped(self) -> bool:
-        return self._given_sweeps is None and self.sweeps >= MOST_SWEEPS
+        return self._given_sweeps is None and self.sweeps >= MAX_SWEEPS
 
     def add_survey(self, between: Floats, after: Floats, ratios: tuple[int, int]) -> None:
         """The statistics around the local sweep, and the ratios of that sweep and of the survey."""
@@ -120,14 +120,14 @@ class DirectionTuner:
         """Crossing a direction takes the root of its relaxation time, which lies between the two
         estimates."""
         shortest, longest = _CROSSING * np.sqrt([self.choice.time, self.choice.variances.max()])
-        self.sweeps = float(min(np.clip(sweeps, shortest, longest), MOST_SWEEPS))
+        self.sweeps = float(min(np.clip(sweeps, shortest, longest), MAX_SWEEPS))
 
     def _modes(self) -> Modes:
         count, is_given = self._window.drifts.count, self._given_sweeps is not None
         most = max(count // SURVEYS_PER_STATISTIC, is_given)
         most = self._order.size if self._keeps_all and is_given else most
         basis = whitening(self.survey.joint_mobility / count, self._order, most)
-        return find_modes(basis, self.survey.mobility * ~self._is_mixed / count, self._window)
+        return find_modes(basis, self.survey.mobility * ~self._is_dense / count, self._window)
 
     def _choose(self) -> None:
         modes = self._modes()
@@ -172,5 +172,5 @@ class DirectionTuner:
     def _leader(self, modes: Modes, widest: int) -> int:
         if widest >= modes.basis.shape[1]:
             return widest - modes.basis.shape[1]
-        shares = modes.basis[:, widest] ** 2 * self.survey.mobility[self._is_mixed]
-        return int(np.flatnonzero(self._is_mixed)[shares.argmax()])
+        shares = modes.basis[:, widest] ** 2 * self.survey.mobility[self._is_dense]
+        return int(np.flatnonzero(self._is_dense)[shares.argmax()])

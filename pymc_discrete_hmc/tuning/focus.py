@@ -9,12 +9,12 @@ import numpy as np
 from pymc_discrete_hmc.dynamics.sites import LABELS, Sites
 from pymc_discrete_hmc.native.buffer import Ints
 
-_FEWEST_SITES = 256
+_MIN_SITES = 256
 _FOCUS = 32  # one site in this many is in focus
-_MOST_PASSES = 24
-_FEWEST_CHANGES = 4  # for a site's persistence to be more than its burn-in
+_MAX_PASSES = 24
+_MIN_CHANGES = 4  # for a site's persistence to be more than its burn-in
 _PERSISTENT = 4.0  # draws for which a value lasts, in the rarer of a site's two cases
-_LEAST_FOCUS = 32  # with dormant coefficients, whose redraws help models of any size
+_MIN_FOCUS = 32  # with dormant coefficients, whose redraws help models of any size
 
 
 class Focus:
@@ -40,13 +40,13 @@ class Focus:
     def end_window(self) -> Ints:
         """Set `passes`, and return the sites in focus."""
         rarer = np.minimum(self._away, self._draws - self._away) * self._is_eligible
-        is_seen = self._changes >= _FEWEST_CHANGES
+        is_seen = self._changes >= _MIN_CHANGES
         lasting = np.max(2 * rarer[is_seen] / self._changes[is_seen], initial=0) * (1 + self.passes)
         self._restart(self._last)
         self._doubt += rarer
-        doubt, least = self._doubt, _LEAST_FOCUS * self._has_dormant
+        doubt, least = self._doubt, _MIN_FOCUS * self._has_dormant
         chosen = np.sort(np.argsort(-doubt, kind="stable")[: max(doubt.size // _FOCUS, least)])
-        is_narrow = doubt.size >= _FEWEST_SITES and doubt[chosen].sum() > doubt.sum() / 4
-        most = _MOST_PASSES * (self._has_dormant or is_narrow)
+        is_narrow = doubt.size >= _MIN_SITES and doubt[chosen].sum() > doubt.sum() / 4
+        most = _MAX_PASSES * (self._has_dormant or is_narrow)
         self.passes = int(min(lasting, most)) if lasting >= _PERSISTENT else 0
         return chosen[doubt[chosen] > 0]

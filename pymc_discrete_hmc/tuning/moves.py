@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.chain import JUMPS, NEAR, OCTAVES, PAIRED, POSSIBLE, RATIOS, Plan
+from pymc_discrete_hmc.dynamics.chain import (
+    JUMPS,
+    NEAR,
+    OCTAVES,
+    PAIRED,
+    POSSIBLE,
+    RATIOS,
+    ScanSettings,
+)
 from pymc_discrete_hmc.dynamics.sites import (
     COMPOSITION,
     FEW_VALUES,
@@ -16,7 +24,7 @@ from pymc_discrete_hmc.native.buffer import Floats, Ints
 _LARGEST_SCALE = 2.0**50
 _FULL_GAIN_DRAWS = 100
 # Paired moves get this share of the work that single ones do. They are never dropped.
-_FIRST_SHARE, _LEAST_SHARE = 1 / 4, 1 / 32
+_FIRST_SHARE, _MIN_SHARE = 1 / 4, 1 / 32
 _MEMORY = 0.9  # of the rates behind that share, from one draw to the next
 
 
@@ -32,7 +40,7 @@ def single_moves(sites: Sites) -> Ints:
 
 
 class MoveTuner:
-    """Owns a `Plan`, and changes its arrays in place."""
+    """Owns a `ScanSettings`, and changes its arrays in place."""
 
     def __init__(self, sites: Sites, start: Ints) -> None:
         self._sites, self._draws = sites, 0
@@ -42,7 +50,7 @@ class MoveTuner:
         self._single_moves = np.array([moves[span].sum() for span in self._spans()], float)
         self._rates = np.zeros((4, sites.kind.size))
         count = sites.kind.size
-        self.plan = Plan(
+        self.settings = ScanSettings(
             scale=np.ones(start.size),
             reach=np.minimum(widths - 1.0, FEW_VALUES),
             stride=np.ones(count, np.int64),
@@ -73,7 +81,7 @@ class MoveTuner:
             # draws, that follows the spread given the other variables, and forgets a bad start.
             gain = min(1.0, _FULL_GAIN_DRAWS / self._draws) ** 2 + 0.05
             factor = np.where(moved[self._strided] > 0, 1.5, 1 / 2.25) ** gain
-            self._set_scale(self.plan.scale[self._strided] * factor)
+            self._set_scale(self.settings.scale[self._strided] * factor)
         singles, paired = tally[:, NEAR], tally[:, PAIRED]
         self._rates *= _MEMORY
         self._rates += singles[:, JUMPS], singles[:, POSSIBLE], paired[:, JUMPS], paired[:, RATIOS]
@@ -86,19 +94,19 @@ class MoveTuner:
         # Where nothing moves but single moves are possible, the sites are certain and not tied.
         single_rate = (single_jumps + 0.1 * possible / singles) / singles
         paired_rate = (paired_jumps + 0.01) / (paired_ratios + 1)
-        return np.maximum(paired_rate / (paired_rate + 50 * single_rate), _LEAST_SHARE)
+        return np.maximum(paired_rate / (paired_rate + 50 * single_rate), _MIN_SHARE)
 
     def _set_pairs(self, share: Floats) -> None:
         sites = self._sites
         has_partner = (sites.size > 1) | (np.count_nonzero(sites.kind != PERMUTATION) > 1)
-        self.plan.pairs[:] = (
+        self.settings.pairs[:] = (
             np.ceil(share * self._single_moves) * (sites.kind != PERMUTATION) * has_partner
         )
 
     def _set_scale(self, scale: Floats) -> None:
-        plan, scale = self.plan, np.clip(scale, 0.5, self._widest)
-        plan.scale[self._strided] = scale
-        plan.reach[self._strided] = np.minimum(
+        settings, scale = self.settings, np.clip(scale, 0.5, self._widest)
+        settings.scale[self._strided] = scale
+        settings.reach[self._strided] = np.minimum(
             30 * np.maximum(scale, self._first_scale), self._widest
         )
         for variable, span in enumerate(self._spans()):
@@ -106,4 +114,4 @@ class MoveTuner:
                 self._sites.kind[variable] not in (LABELS, PERMUTATION)
                 and self._sites.size[variable]
             ):
-                plan.stride[variable] = max(1, round(np.median(plan.scale[span])))
+                settings.stride[variable] = max(1, round(np.median(settings.scale[span])))

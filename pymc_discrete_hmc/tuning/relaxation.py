@@ -28,10 +28,10 @@ class Moments:
     Memory is linear in the statistics, since few are mixed.
     """
 
-    def __init__(self, is_mixed: np.ndarray) -> None:
-        self._mixed = np.flatnonzero(is_mixed)
+    def __init__(self, is_dense: np.ndarray) -> None:
+        self._mixed = np.flatnonzero(is_dense)
         self.count = 0
-        self._sum, self._squares = np.zeros(is_mixed.size), np.zeros(is_mixed.size)
+        self._sum, self._squares = np.zeros(is_dense.size), np.zeros(is_dense.size)
         self._products = np.zeros((self._mixed.size,) * 2)
 
     def add(self, values: Floats) -> None:

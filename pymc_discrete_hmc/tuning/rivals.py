@@ -12,9 +12,9 @@ from pymc_discrete_hmc.dynamics.sites import LABELS, Sites
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 
 _RIVALS_PER_SEARCH = 32
-_LEAST_LOG_RATIO = -5.0  # an exchange that is less likely than this would rarely be made
-_LEAST_TIE = 1.5  # by which its log ratio beats that of the two flips taken apart
-_MOST_VAIN_SEARCHES = 200
+_MIN_LOG_RATIO = -5.0  # an exchange that is less likely than this would rarely be made
+_MIN_TIE = 1.5  # by which its log ratio beats that of the two flips taken apart
+_MAX_VAIN_SEARCHES = 200
 _PAIRS_PER_SITE = 4
 
 
@@ -36,7 +36,7 @@ class Rivals:
 
         This depends on the state, which is harmless: a search moves nothing.
         """
-        if not self._spans or self._count - self._finds >= _MOST_VAIN_SEARCHES * len(self._spans):
+        if not self._spans or self._count - self._finds >= _MAX_VAIN_SEARCHES * len(self._spans):
             return None
         span, self._count = self._spans[self._count % len(self._spans)], self._count + 1
         rare = span.start + np.flatnonzero(state[span] == (state[span].mean() <= 0.5))
@@ -44,7 +44,7 @@ class Rivals:
 
     def add(self, site: int, first: int, log_ratios: Floats, ties: Floats) -> bool:
         """The search's result for each site from `first` on. Returns whether it found any."""
-        found = np.flatnonzero((log_ratios > _LEAST_LOG_RATIO) & (ties > _LEAST_TIE))
+        found = np.flatnonzero((log_ratios > _MIN_LOG_RATIO) & (ties > _MIN_TIE))
         for other in first + found[np.argsort(-log_ratios[found])[:_RIVALS_PER_SEARCH]]:
             if len(self._pairs) < self._most_pairs:
                 self._pairs[min(site, other), max(site, other)] = None

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.chain import OCTAVES, Plan
+from pymc_discrete_hmc.dynamics.chain import OCTAVES, ScanSettings
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, Sites
 from pymc_discrete_hmc.native.buffer import Floats
 
 _EVEN_SHARE = 0.2  # is spread evenly over the distances, so that none is dropped
 _MEMORY = 0.98
-_FIRST_NEAR_SHARE, _LEAST_NEAR_SHARE = 1.0, 1 / 16
+_FIRST_NEAR_SHARE, _MIN_NEAR_SHARE = 1.0, 1 / 16
 
 
 class SwapTuner:
@@ -17,12 +17,12 @@ class SwapTuner:
     Octave 0 is the neighbouring swaps, and octave `k` has the distances from `2^k` up.
     """
 
-    def __init__(self, sites: Sites, plan: Plan) -> None:
-        self._plan, self._is_permutation = plan, sites.kind == PERMUTATION
+    def __init__(self, sites: Sites, settings: ScanSettings) -> None:
+        self._plan, self._is_permutation = settings, sites.kind == PERMUTATION
         self._exists = 2 ** np.arange(OCTAVES) < np.maximum(sites.row, 2)[:, None]
         self._totals = np.zeros((sites.kind.size, OCTAVES, 2))
         self._set(np.ones(self._exists.shape))
-        plan.near_share[:] = _FIRST_NEAR_SHARE
+        settings.near_share[:] = _FIRST_NEAR_SHARE
 
     def update(self, swaps: Floats) -> None:
         """`swaps` has, for each variable and octave, the squared distance moved and the work."""
@@ -34,8 +34,8 @@ class SwapTuner:
         def shares(weights: np.ndarray) -> np.ndarray:
             return weights / weights.sum(axis=1, keepdims=True)
 
-        plan, worth = self._plan, worth * self._exists
+        settings, worth = self._plan, worth * self._exists
         chances = (1 - _EVEN_SHARE) * shares(worth) + _EVEN_SHARE * shares(1.0 * self._exists)
-        plan.octaves[...] = np.cumsum(chances, axis=1)
-        plan.near_share[:] = np.maximum((worth[:, 0] / worth.max(axis=1)) ** 2, _LEAST_NEAR_SHARE)
-        plan.stride[self._is_permutation] = 2 ** worth.argmax(axis=1)[self._is_permutation]
+        settings.octaves[...] = np.cumsum(chances, axis=1)
+        settings.near_share[:] = np.maximum((worth[:, 0] / worth.max(axis=1)) ** 2, _MIN_NEAR_SHARE)
+        settings.stride[self._is_permutation] = 2 ** worth.argmax(axis=1)[self._is_permutation]

@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_discrete_hmc import DiscreteHMC, Mallows, Permutation, PlackettLuce
 from pymc_discrete_hmc.limits import LimitError
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 from tests.exactness import (
     ALPHA,
     INTERPRETED,

@@ -8,7 +8,7 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 
 from pymc_discrete_hmc import DiscreteHMC, Mallows, Permutation, PlackettLuce
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 from tests.exactness import ALPHA, INTERPRETED, batch_p_value, enumerate_law
 
 SCORES, WEIGHTS = np.array([0.0, 0.7, 1.4]), [0.7, 0.3]

@@ -171,7 +171,7 @@ def with_wrong_sign(momentum, square, log_ratio, time, patience, rng):
 def broken_advance(fault):
     """The real kernel, compiled again around a faulty edge."""
     broken = recompiled(visits, **{"acceptance" if fault is too_lenient else "follow_edge": fault})
-    names = ("visit_locally", "visit_collectively", "visit_afresh")
+    names = ("visit_locally", "visit_collectively", "metropolis_step")
     return recompiled(scan, **{name: getattr(broken, name) for name in names}).advance
 
 

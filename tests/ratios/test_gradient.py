@@ -7,10 +7,10 @@ import pytest
 from pytensor.graph import Apply, Op
 from scipy import special
 
-from pymc_discrete_hmc.ratios.gradient import LogpGradient
+from pymc_discrete_hmc.model.terms import model_density, terms_of
+from pymc_discrete_hmc.model.variables import default_start
+from pymc_discrete_hmc.ratios.discrete_gradient import LogpGradient
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.densities import model_density, terms_of
-from pymc_discrete_hmc.steps.variables import default_start
 from tests.exactness import INTERPRETED
 
 P = np.array([0.2, 0.5, 0.7])

@@ -9,8 +9,8 @@ from scipy import stats
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.collapse import normal, search
 from pymc_discrete_hmc.ratios.nodes.moments import RunningMoments
-from pymc_discrete_hmc.steps import slices
-from pymc_discrete_hmc.steps.audit import AuditCalendar
+from pymc_discrete_hmc.sampler.audit import AuditCalendar
+from pymc_discrete_hmc.updates import slices
 from tests.exactness import ALPHA, INTERPRETED, logp_function, perturbed_point
 from tests.sampling import sample
 from tests.steps.test_collapsing import assert_mixture_is_exact, mixture

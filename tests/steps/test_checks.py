@@ -5,9 +5,9 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.model import trials
 from pymc_discrete_hmc.ratios.nodes.product import MatrixVector
 from pymc_discrete_hmc.ratios.rules import scalars
-from pymc_discrete_hmc.steps import trials
 from tests import zoo
 from tests.exactness import (
     ALPHA,

@@ -71,7 +71,7 @@ def test_paired_moves_become_rare_where_they_do_not_help():
         model = zoo.ZOO[name]("large")
         step = DiscreteHMC(model=model, rng=1, collapse=False)
         run_chain(step, model, perturbed_point(model), draws=1, tune=60)
-        return step._scanner.chain.arrays.plan.pairs[0] / step._problem.target.state.size
+        return step._scanner.chain.arrays.settings.pairs[0] / step._problem.target.state.size
 
     assert 0 < share("ising_grid") < 0.1
     assert share("fixed_sum") > 0.9

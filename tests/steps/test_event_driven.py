@@ -12,7 +12,7 @@ from pymc.exceptions import SamplingError
 from scipy import special, stats
 
 from pymc_discrete_hmc import EventDrivenDiscreteHMC
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 from tests.exactness import (
     ALPHA,
     batch_p_value,

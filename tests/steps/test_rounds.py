@@ -49,7 +49,7 @@ def ordered_rates(z):
 
 @pytest.fixture
 def always_rounds(monkeypatch):
-    monkeypatch.setattr(proposals, "_FEWEST_SITES", 0)
+    monkeypatch.setattr(proposals, "_MIN_SITES", 0)
     monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: True)
     monkeypatch.setattr(rounds.Rounds, "count", 6)
 
@@ -82,7 +82,7 @@ def test_proposals_match_quadrature(build, always_rounds):
 
 
 def test_a_missing_jacobian_is_noticed(always_rounds, monkeypatch):
-    monkeypatch.setattr(proposals, "_log_stretch", lambda law, value, u, is_real: 0.0 * u.sum())
+    monkeypatch.setattr(proposals, "_log_jacobian", lambda law, value, u, is_real: 0.0 * u.sum())
     assert p_value_of_proposals(ordered_means) < ALPHA
 
 

@@ -11,7 +11,7 @@ from pymc.exceptions import SamplingError
 from scipy import linalg, stats
 
 from pymc_discrete_hmc import UnadjustedDiscreteHMC
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 from tests.dynamics.process.test_rates import read_generator
 from tests.exactness import ALPHA, INTERPRETED, Law, independent_p_value, point_at, run_chain
 from tests.process_cases import arguments, small

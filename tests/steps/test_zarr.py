@@ -8,7 +8,7 @@ import pytest
 from pymc.backends.zarr import ZarrTrace
 
 import pymc_discrete_hmc as dhmc
-from pymc_discrete_hmc.steps.variables import default_start
+from pymc_discrete_hmc.model.variables import default_start
 from tests.sampling import sample
 
 zarr, pickles = pytest.importorskip("zarr"), pytest.importorskip("numcodecs.pickles")

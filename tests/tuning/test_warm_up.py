@@ -83,12 +83,12 @@ def test_item_positions_are_followed_where_far_swaps_fail():
         pm.Potential("only_one_item_is_free", pt.switch(places[2:] > places[1:-1], 0.0, -np.inf))
     step, states = tuned(model, draws=4000)
     assert batch_p_value(np.argmin(states, axis=1), 19.5, batches=100) > ALPHA
-    assert step._scanner.chain.arrays.plan.near_share[0] > 0.9
+    assert step._scanner.chain.arrays.settings.near_share[0] > 0.9
 
 
 def test_far_swaps_take_over_where_they_work():
     step, _ = tuned(slow_models.plackett_luce(100))
-    assert 0 < step._scanner.chain.arrays.plan.near_share[0] < 0.2
+    assert 0 < step._scanner.chain.arrays.settings.near_share[0] < 0.2
     assert step._scanner.chain.sweeps == 0
 
 
@@ -115,7 +115,7 @@ def test_other_steps_and_label_switches_do_not_fool_it():
 
 
 def test_the_cap_on_sweeps_warns(monkeypatch, chain_warnings):
-    monkeypatch.setattr(directions, "MOST_SWEEPS", 3)
+    monkeypatch.setattr(directions, "MAX_SWEEPS", 3)
     with slow_models.flat_count(400):
         trace = sample(tune=200)
     assert trace.sample_stats["dhmc_sweeps"].max() <= 5
@@ -133,7 +133,7 @@ def test_rivals_are_exchanged():
             "y", X @ pm.Bernoulli("z", 0.05, shape=60), observed=X[:, 3] + rng.normal(size=40)
         )
     step, states = tuned(model, tune=100, draws=2000)
-    assert [3, 47] in step._scanner.chain.arrays.plan.rivals.tolist()
+    assert [3, 47] in step._scanner.chain.arrays.settings.rivals.tolist()
     assert np.mean(np.diff(states[:, 3]) != 0) > 0.3
     assert batch_p_value(states[:, 3], 0.5, batches=100) > ALPHA
 
@@ -144,7 +144,7 @@ def test_the_few_doubtful_sites_get_extra_passes():
         on = pm.Bernoulli("z", np.where(np.arange(400) < 3, 0.5, 1e-4))[:3].sum()
         pm.Potential("together", -2.0 * on * (3 - on))
     step, states = tuned(model, tune=1000, draws=4000)
-    plan = step._scanner.chain.arrays.plan
+    plan = step._scanner.chain.arrays.settings
     assert plan.passes > 0 and {0, 1, 2} <= set(plan.focus)
     weights = np.array([1, 3 * np.exp(-4), 3 * np.exp(-4), 1])
     law = Law(np.arange(4)[:, None], weights / weights.sum())
@@ -209,7 +209,7 @@ def test_cheap_sweeps_are_repeated_only_where_sites_persist(coupling, repeats):
         spins = 2 * pm.Bernoulli("z", 0.5, shape=(4, 2)) - 1
         pm.Potential("pairs", (1e-9 + 2 * coupling) * spins[:, 0] * spins[:, 1])
     step, states = tuned(model, draws=4000)
-    assert (step._scanner.chain.arrays.plan.repeats > 1) == repeats
+    assert (step._scanner.chain.arrays.settings.repeats > 1) == repeats
     agreement = np.mean(states[:, ::2] == states[:, 1::2], axis=1)
     assert batch_p_value(agreement, 1 / (1 + np.exp(-4 * coupling)), batches=100) > ALPHA
 
@@ -218,4 +218,4 @@ def test_certain_sites_are_not_taken_for_tied_ones():
     with pm.Model() as model:
         z = pm.Bernoulli("z", np.resize([1e-9, 1 - 1e-9], 640))
         pm.Potential("tie", 0.1 * z[1:] * z[:-1])
-    assert tuned(model, tune=100)[0]._scanner.chain.arrays.plan.pairs[0] < 64
+    assert tuned(model, tune=100)[0]._scanner.chain.arrays.settings.pairs[0] < 64

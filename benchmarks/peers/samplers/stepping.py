@@ -10,7 +10,7 @@ import pymc as pm
 from benchmarks.peers.chain import Chain, peak_bytes, warm_up
 from benchmarks.peers.problems import Problem
 
-_LEAST_DRAWS = 8
+_MIN_DRAWS = 8
 
 
 class Clock:
@@ -27,7 +27,7 @@ class Clock:
         if self.count < self.tune and self.seconds > self.budget / 5:
             self.tune = self.count
             self.step.stop_tuning()
-        if self.seconds > self.budget and self.count >= self.tune + _LEAST_DRAWS:
+        if self.seconds > self.budget and self.count >= self.tune + _MIN_DRAWS:
             raise KeyboardInterrupt  # PyMC's way to stop and keep the draws
 
 

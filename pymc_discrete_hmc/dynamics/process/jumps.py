@@ -16,8 +16,8 @@ from pymc_discrete_hmc.native.buffer import discard
 from pymc_discrete_hmc.native.cache import inlined
 from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
 
-MOST_JUMPS = 10**7  # in one draw
-MOST_RATIOS = 10**10
+MAX_JUMPS = 10**7  # in one draw
+MAX_RATIOS = 10**10
 
 
 @inlined
@@ -50,6 +50,6 @@ def check_pace(process: Process, left: float) -> None:
     block = 10_000 + 20 * slots
     if process.counters[ATTEMPTS] % block == 0:
         to_come = block * left / (process.running[LEFT_AT_CHECK] - left)
-        if not process.counters[ATTEMPTS] + to_come <= min(MOST_JUMPS, MOST_RATIOS / slots):
+        if not process.counters[ATTEMPTS] + to_come <= min(MAX_JUMPS, MAX_RATIOS / slots):
             raise RunawayError
         process.running[LEFT_AT_CHECK] = left

@@ -31,7 +31,7 @@ _COPIES_OR_EXTREMES = (*_COPIES, "Maximum", "Minimum", "ScalarMaximum", "ScalarM
 _PRODUCTS = ("Mul", "Sqr", "TrueDiv", "Reciprocal", "Sqrt", "Pow", "Log1p", "Expm1", "Tanh")
 _POSITIVE = ("Exp", "Exp2", "Sigmoid", "Softplus", "Erfc", "Erfcx")
 _LINKS = (*_POSITIVE, "Expm1", "Erf", "Tanh")
-_MOST_PLACES = 16  # binary places of a short number, which leaves it 37 before the point
+_MAX_PLACES = 16  # binary places of a short number, which leaves it 37 before the point
 
 
 class Grade(IntEnum):
@@ -136,7 +136,7 @@ class Drifts:
             if name in ("Add", "Sub", "Mod") or is_sum(node):
                 return Grade.SHORT, found.places
             places = sum(self(v).places for v in operands)
-            if (name == "Mul" or is_product(node)) and places <= _MOST_PLACES:
+            if (name == "Mul" or is_product(node)) and places <= _MAX_PLACES:
                 return Grade.SHORT, places
         if name == "Mul":
             operands = [v for v in operands if not self._is_unit(v)]

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymc_discrete_hmc.ratios.ir.layout import Block
+from pymc_discrete_hmc.ratios.ir.layout import Region
 
 
 class Kind(Enum):
@@ -90,7 +90,7 @@ def make(op: str, kind: Kind, *args: Expr, bounds: Bounds = None, value: Any = N
     elif bounds is not None and max(-bounds[0], bounds[1]) >= exact_below:
         bounds = None
     # By identity, so that this table keeps no model alive. The expression holds what the ids name.
-    detail = id(value) if isinstance(value, Block) else repr(value)
+    detail = id(value) if isinstance(value, Region) else repr(value)
     key = (op, kind, tuple(map(id, args)), bounds, detail)
     return _made.setdefault(key, Expr(op, kind, args, bounds, value))
 
@@ -115,7 +115,7 @@ def counter(name: str, length: int) -> Expr:
     return literal(0) if length == 1 else symbol(name, bounds=(0, length - 1))
 
 
-def load(block: Block, kind: Kind, offset: Operand = 0, bounds: Bounds = None) -> Expr:
+def load(block: Region, kind: Kind, offset: Operand = 0, bounds: Bounds = None) -> Expr:
     return make("load", kind, literal(offset), bounds=bounds, value=block)
 
 

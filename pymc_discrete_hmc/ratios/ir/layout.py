@@ -7,7 +7,7 @@ from pymc_discrete_hmc.native.buffer import STATE
 
 
 @dataclass(eq=False)
-class Block:
+class Region:
     """A run of words. It gets its address when code first names it, so unused ones cost nothing.
 
     `owner` is the node that writes it. `contents` is what Python puts there instead: an array,
@@ -35,20 +35,20 @@ class Block:
 @dataclass
 class Layout:
     end: int = STATE
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[Region] = field(default_factory=list)
 
     def reserve(
         self, size: int, *, logged: bool = False, owner: Any = None, contents: Any = None
-    ) -> Block:
-        return Block(self, size, logged, owner, contents)
+    ) -> Region:
+        return Region(self, size, logged, owner, contents)
 
-    def place(self, block: Block, *, align: bool = True) -> int:
+    def place(self, block: Region, *, align: bool = True) -> int:
         address = -(-self.end // 8) * 8 if align and block.size >= 8 else self.end
         self.end = address + block.size
         self.blocks.append(block)
         return address
 
-    def append(self, block: Block) -> None:
+    def append(self, block: Region) -> None:
         """Place a block now, with no gap before it."""
         block._address = self.place(block, align=False)
 

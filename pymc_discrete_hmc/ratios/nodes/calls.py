@@ -8,7 +8,7 @@ from pymc_discrete_hmc.ratios.callbacks import Callback, View
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
-from pymc_discrete_hmc.ratios.ir.layout import Block, Layout
+from pymc_discrete_hmc.ratios.ir.layout import Layout, Region
 from pymc_discrete_hmc.ratios.ir.paths import Shape, dirty, if_dirty, prune
 from pymc_discrete_hmc.ratios.ir.tensors import Lazy, Table, Tensor
 from pymc_discrete_hmc.ratios.nodes.stored import Stored
@@ -21,10 +21,10 @@ class PythonCall(NamedTuple):
     compile: Callable[[], Callable]
     is_strict: bool  # an exception ends the move; otherwise the results are NaN
 
-    def attach(self, layout: Layout, inputs: Sequence[View], outputs: Sequence[View]) -> Block:
+    def attach(self, layout: Layout, inputs: Sequence[View], outputs: Sequence[View]) -> Region:
         return layout.reserve(1, contents=Callback(self.compile(), list(inputs), list(outputs)))
 
-    def write(self, code: Code, function: Block) -> None:
+    def write(self, code: Code, function: Region) -> None:
         with code.block(f"if not call_python(I[{function}]):"):
             if self.is_strict:
                 code.leave("nan")
@@ -50,7 +50,7 @@ class Recomputed(Stored):
         self.call, self.arguments, self.inputs = call, arguments, arguments
         self._results = [(*result, sum(sizes[:k])) for k, result in enumerate(results)]
         self.outputs = [self._output(*result) for result in self._results]
-        self._function: Block | None = None
+        self._function: Region | None = None
 
     def _output(self, shape: Shape, kind: Kind, offset: int) -> Tensor:
         paths = [path.at([None] * len(shape)) for path in self.paths]
@@ -92,7 +92,7 @@ class Batched(Stored):
         self.batch_paths = prune([path.at(path.entries[:batch_ndim]) for path in paths], self.batch)
         self.cores = [x.shape[batch_ndim:] for x in (self, *inputs)]
         self.scratch = [layout.reserve(math.prod(core)) for core in self.cores]
-        self._function: Block | None = None
+        self._function: Region | None = None
 
     def update(self, code: Code) -> None:
         for batch in dirty(code, self.batch_paths, self.batch, once=True):

@@ -77,7 +77,7 @@ class Require(Node):
                 code(f"ok &= {code.value(x.at(index))}")
 
 
-class Statistics(Node):
+class StatisticList(Node):
     """Lists how the move has changed each statistic, for the kernels to read."""
 
     def __init__(self, layout: Layout, parts: Sequence[Tensor], sums: Sequence[RunningSum]) -> None:

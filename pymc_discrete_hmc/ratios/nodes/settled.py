@@ -6,7 +6,7 @@ from pymc_discrete_hmc.ratios.callbacks import Callback, View
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
-from pymc_discrete_hmc.ratios.ir.layout import Block, Layout
+from pymc_discrete_hmc.ratios.ir.layout import Layout, Region
 from pymc_discrete_hmc.ratios.ir.paths import dirty
 from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor
 from pymc_discrete_hmc.ratios.nodes.calls import view_of
@@ -28,7 +28,7 @@ class Settled(Stored):
         self.quick, self.near, self.exact, self.arguments = quick, near, exact, arguments
         self.inputs = [quick, near, *arguments]
         self.answer = layout.reserve(self.size)
-        self._function: Block | None = None
+        self._function: Region | None = None
 
     def update(self, code: Code) -> None:
         is_asked = code.local(False)
@@ -46,7 +46,7 @@ class Settled(Stored):
             for index in dirty(code, self.quick.paths, self.shape):
                 self.put(code, ex.flatten(index, self.shape), self.quick.at(index))
 
-    def _attached(self, layout: Layout) -> Block:
+    def _attached(self, layout: Layout) -> Region:
         if self._function is None:
             inputs = [view_of(x, x.shape, x.kind) for x in self.arguments]
             output = View(self.answer.address, None, self.shape, self.kind is Kind.FLOAT)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
 from pymc_discrete_hmc.ratios.ir.expressions import Bounds, Expr, Kind
-from pymc_discrete_hmc.ratios.ir.layout import Block, Layout
+from pymc_discrete_hmc.ratios.ir.layout import Layout, Region
 from pymc_discrete_hmc.ratios.ir.paths import Index, Path, Shape, dirty, if_dirty, prune
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor
 
@@ -43,7 +43,7 @@ class Stored(Tensor, Node):
         self.block = layout.reserve(words, logged=not dense, owner=self)
         self.half = layout.reserve(1, logged=True, owner=self)
         self.changed = layout.reserve(self.size)
-        self.previous: Block | None = None  # by position, valid for the changed elements
+        self.previous: Region | None = None  # by position, valid for the changed elements
         self.position = ex.counter(f"changed{id(self)}", self.size)
         index = (None,) * len(shape) if dense else ex.unflatten(self.position, shape)
         self.paths = prune([Path(self, (), index)], shape)

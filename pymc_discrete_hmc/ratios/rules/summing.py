@@ -12,7 +12,7 @@ from pymc_discrete_hmc.ratios.nodes.sums import AxisSum
 from pymc_discrete_hmc.ratios.rules.scalars import as_dtype
 
 _SHORT = 16  # so few terms are added again as quickly as they are looked up and logged
-_MOST_CACHED_TERMS = 50_000_000
+_MAX_CACHED_TERMS = 50_000_000
 
 
 def as_numbers(x: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ def is_worth_tracking(x: Tensor, axes: tuple[int, ...]) -> bool:
     long = [axis for axis in axes if x.shape[axis] > 1]
     is_partial = any(path.entries[axis] is not None for path in x.paths for axis in long)
     length = math.prod(x.shape[axis] for axis in axes)
-    return is_partial and length > _SHORT and x.size <= _MOST_CACHED_TERMS
+    return is_partial and length > _SHORT and x.size <= _MAX_CACHED_TERMS
 
 
 def sum_over(x: Tensor, axes: tuple[int, ...], lowering: Lowering) -> Tensor:

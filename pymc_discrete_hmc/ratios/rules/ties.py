@@ -20,7 +20,7 @@ from pymc_discrete_hmc.ratios.nodes.weights import stored_reads
 from pymc_discrete_hmc.ratios.rules.lifting import is_lookup
 from pymc_discrete_hmc.ratios.rules.summing import as_numbers, sum_over
 
-_MOST_LABELS_TRIED = 256
+_MAX_LABELS_TRIED = 256
 
 
 def settled(variable: Variable, quick: Tensor, lowering: Lowering) -> Tensor:
@@ -50,7 +50,7 @@ def _is_never_true(test: Variable, inputs: list[Variable], lowering: Lowering) -
     reads, state = stored_reads(lowering(test).generic), lowering(inputs[0])
     if len(inputs) > 1 or not isinstance(state, State) or len(reads) != 1:
         return False
-    if reads[0].value.owner is not state or state.labels[_MOST_LABELS_TRIED:]:
+    if reads[0].value.owner is not state or state.labels[_MAX_LABELS_TRIED:]:
         return False
     program = Program(inputs, [test], lowering.facts)
     try:

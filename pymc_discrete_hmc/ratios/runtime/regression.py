@@ -30,7 +30,7 @@ _ORDER, _COUNT, _IS_WIDE, _UPDATES, _PENDING, _LOG_DET, _QUADRATIC, _IS_DELICATE
 
 _VECTORS = 9
 _SPARE = 5  # at the end of each vector: products are written in fours
-_MOST_PASSES = 5
+_MAX_PASSES = 5
 _STEEP_GAIN = 30.0  # a delicate price has only some digits, too few for a larger gain in the fit
 _SPOILT = 2**62  # as the number of updates: the factor is of no use
 
@@ -206,7 +206,7 @@ def _project(
         solved[i] = coefficients[i] = 0.0
     for j in range(n):
         residual[j] = x[j]
-    for _ in range(_MOST_PASSES):
+    for _ in range(_MAX_PASSES):
         for i in range(order):
             step[i] = _inner(I, head, shifted(fit.columns, fit.members[i] * n), residual)
             step[i] -= 0.0 if fit.is_flat else coefficients[i] / fit.held[fit.members[i]]

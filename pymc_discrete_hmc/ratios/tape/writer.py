@@ -14,7 +14,7 @@ from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.tape import machine
 from pymc_discrete_hmc.ratios.tape.tape import NumpyStep
 
-_MOST_WORDS = 2**21  # beyond this, NumPy's overhead does not matter and its thrift with memory does
+_MAX_WORDS = 2**21  # beyond this, NumPy's overhead does not matter and its thrift with memory does
 
 
 class NoTape(Exception):
@@ -31,7 +31,7 @@ class Writer:
 
     def reserve(self, shape: tuple[int, ...]) -> int:
         address, self._size = self._size, self._size + math.prod(shape)
-        if self._size > _MOST_WORDS:
+        if self._size > _MAX_WORDS:
             raise NoTape
         return address
 
@@ -42,7 +42,7 @@ class Writer:
         return self._known[key]
 
     def constant(self, values: ArrayLike) -> Ints:
-        if np.size(values) > _MOST_WORDS:
+        if np.size(values) > _MAX_WORDS:
             raise NoTape
         numbers = np.array(values, np.float64, order="C")
         return run_at(self._store(numbers.view(np.int64)), numbers.shape)
@@ -56,7 +56,7 @@ class Writer:
 
     def together(self, x: Ints) -> int:
         """The address of a run that holds these elements."""
-        if x.size > _MOST_WORDS:
+        if x.size > _MAX_WORDS:
             raise NoTape
         first = int(x.flat[0]) if x.size else 0
         if np.array_equal(x, run_at(first, x.shape)):

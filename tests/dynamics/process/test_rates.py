@@ -8,7 +8,7 @@ import pytest
 from pymc_discrete_hmc.dynamics.process.arrays import EXITS
 from pymc_discrete_hmc.dynamics.process.neighbours import EDGE
 from pymc_discrete_hmc.dynamics.process.rates import run_survey
-from pymc_discrete_hmc.steps.process.reach import change_of
+from pymc_discrete_hmc.process.reach import change_of
 from tests import process_cases as cases
 from tests.process_cases import BALANCES, CASES, chain_for, small
 

@@ -21,8 +21,8 @@ from pymc_discrete_hmc.dynamics.process.rates import run_survey
 from pymc_discrete_hmc.dynamics.sites import Sites
 from pymc_discrete_hmc.dynamics.statistics import Statistics
 from pymc_discrete_hmc.native.buffer import Floats, Ints
+from pymc_discrete_hmc.process.balance import Balance
 from pymc_discrete_hmc.ratios.target import Target
-from pymc_discrete_hmc.steps.process.balance import Balance
 
 MAX_DIRECTION_ENTRIES = 2**25  # over all the neighbours of one state
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from pymc_discrete_hmc.steps.variables import Point
+from pymc_discrete_hmc.model.variables import Point
 
-_MOST_DOUBLINGS = 60  # of an interval of length 1
+_MAX_DOUBLINGS = 60  # of an interval of length 1
 
 
 def slice_sweep(
@@ -49,7 +49,7 @@ def slice_draw(logp: Callable[[float], float], start: float, rng: Generator) -> 
 def _doubled(is_inside: Callable[[float], bool], x: float, rng: Generator) -> tuple[float, float]:
     share = rng.random()
     low, high = x - share, x + (1 - share)
-    for _ in range(_MOST_DOUBLINGS):
+    for _ in range(_MAX_DOUBLINGS):
         if not (is_inside(low) or is_inside(high)):
             break
         low, high = (2 * low - high, high) if rng.random() < 0.5 else (low, 2 * high - low)

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_discrete_hmc.model.data import value_of_data
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import model_terms
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.data import value_of_data
-from pymc_discrete_hmc.steps.variables import Point
 
 
-class Terms(NamedTuple):
+class NamedTerms(NamedTuple):
     """The parts of a log density, each with the model's name for it."""
 
     names: Sequence[str]
@@ -23,14 +23,14 @@ class Terms(NamedTuple):
     integrated: Sequence[Variable] = ()  # the value variables that are in none of them
 
 
-def terms_of(model: Any) -> Terms:
+def terms_of(model: Any) -> NamedTerms:
     names = [variable.name for variable in (*model.basic_RVs, *model.potentials)]
-    return Terms(names, model_terms(model))
+    return NamedTerms(names, model_terms(model))
 
 
 def model_density(
     model: Any,
-    terms: Terms,
+    terms: NamedTerms,
     space: Space,
     point: Point,
     statistics: Sequence[Variable],

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics.sites import COMPOSITION, PERMUTATION, Sites
 from pymc_discrete_hmc.native.buffer import Ints
-from pymc_discrete_hmc.ratios.check import Proposal
+from pymc_discrete_hmc.ratios.check import TrialMove
 
 _MOVES = 24
 _MOVES_PER_VARIABLE = 4
@@ -26,7 +26,7 @@ def perturbations(values: Sequence[np.ndarray], rng: Generator) -> Iterator[list
         ]
 
 
-def proposals(sites: Sites, rng: Generator) -> list[Proposal]:
+def proposals(sites: Sites, rng: Generator) -> list[TrialMove]:
     variables = np.flatnonzero(sites.size)
     count = max(_MOVES, _MOVES_PER_VARIABLE * variables.size) if variables.size else 0
     return [functools.partial(_propose, sites, int(v), rng) for v in np.resize(variables, count)]

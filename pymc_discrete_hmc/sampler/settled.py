@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.graph import Variable
 from scipy.special import log_softmax
 
-from pymc_discrete_hmc.collapse.graphs import mentioned
+from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.density import Density, Domain
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
@@ -17,8 +17,8 @@ from pymc_discrete_hmc.ratios.graph.prepare import without_checks
 from pymc_discrete_hmc.ratios.graph.spans import SEVERAL, element_read
 
 _CERTAIN = 0.99
-_MOST_CASES = 2048
-_MOST_ENTRIES = 2**24
+_MAX_CASES = 2048
+_MAX_ENTRIES = 2**24
 _SHIFTS = (0.0, -1.0, 1.0, -8.0, 8.0)  # of the continuous variables, each times a random size
 
 
@@ -50,7 +50,7 @@ def _fixed_by_data(density: Density) -> set[Variable]:
     possible = {
         d.variable: np.ones((_width(d), math.prod(d.shape)), bool)
         for d in density.domains
-        if _width(d) <= _MOST_CASES and _width(d) * math.prod(d.shape) <= _MOST_ENTRIES
+        if _width(d) <= _MAX_CASES and _width(d) * math.prod(d.shape) <= _MAX_ENTRIES
     }
     tables = [x for term in without_checks(density.terms) if (x := _table(term, density))]
     count = math.inf
@@ -108,7 +108,7 @@ def _table(term: Variable, density: Density) -> _Table | None:
     count = math.prod(map(_width, domains))
     if not domains or not facts.is_fixed(term) or any(v.dtype[0] != "f" for v in others):
         return None
-    if count > _MOST_CASES or count * facts.size(term) > _MOST_ENTRIES:
+    if count > _MAX_CASES or count * facts.size(term) > _MAX_ENTRIES:
         return None
     sites = {d.variable: element_read(term, d.variable, facts).ravel() for d in domains}
     if any(np.any(read == SEVERAL) for read in sites.values()):

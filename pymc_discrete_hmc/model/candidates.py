@@ -9,15 +9,15 @@ from pymc_discrete_hmc.dynamics import statistics as forms
 from pymc_discrete_hmc.dynamics.chain import Directions
 from pymc_discrete_hmc.dynamics.sites import LABELS, PERMUTATION
 from pymc_discrete_hmc.dynamics.statistics import Statistics
+from pymc_discrete_hmc.model.directions import MAX_DENSE, LinearStatistic, assemble, label_count
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.spaces.space import Member
-from pymc_discrete_hmc.steps.directions import MOST_MIXED, Measure, assemble, label_count
 from pymc_discrete_hmc.tuning.combinations import COMBINATIONS, Combinations
 
 MODEL_SUMS = "the sums in the log density"
 _DATA_COLUMNS = 3
-_FEWEST_SITES = 16  # for anything but counts to be worth a look
+_MIN_SITES = 16  # for anything but counts to be worth a look
 
 
 class Candidates:
@@ -31,7 +31,7 @@ class Candidates:
         members: Sequence[Member],
         expressions: list[Variable],
         compiled: Sequence[tuple[str, int]],
-        measures: Sequence[Measure],
+        measures: Sequence[LinearStatistic],
         learns: bool,
     ) -> None:
         self._members, self._expressions, self._compiled = members, expressions, compiled
@@ -40,9 +40,9 @@ class Candidates:
         self.followed = assemble(expressions, self.compiled_count, measures)
         self.order = np.argsort(self._priorities(), kind="stable")
         if learns:  # too many to mix: leave out the least promising
-            is_mixed = np.repeat([True, *map(_is_mixed, measures)], self._sizes())
-            is_mixed[self.order[is_mixed[self.order]][MOST_MIXED:]] = False
-            self.followed = self.followed._replace(is_mixed=is_mixed)
+            is_dense = np.repeat([True, *map(_is_dense, measures)], self._sizes())
+            is_dense[self.order[is_dense[self.order]][MAX_DENSE:]] = False
+            self.followed = self.followed._replace(is_dense=is_dense)
 
     def needed_for(self, directions: Directions) -> Statistics:
         """The statistics, without the linear ones if the directions give them no weight."""
@@ -94,7 +94,7 @@ class Candidates:
             statistic -= measure.size
         raise IndexError(statistic)
 
-    def _describe(self, member: Member, measure: Measure, statistic: int) -> str:
+    def _describe(self, member: Member, measure: LinearStatistic, statistic: int) -> str:
         if not measure.weights.size:
             is_permutation = member.support.kind == PERMUTATION
             return "the item positions" if is_permutation else "single values"
@@ -121,7 +121,7 @@ def candidates_for(
     members: Sequence[Member],
     expressions: list[Variable],
     count: int,
-    measures: Sequence[Measure] | None,
+    measures: Sequence[LinearStatistic] | None,
 ) -> Candidates:
     """The expressions hold `count` numbers. Without `measures`, they are found from the model."""
     compiled = [("the given expressions", count), (MODEL_SUMS, target.statistics().size - count)]
@@ -130,21 +130,21 @@ def candidates_for(
     return Candidates(members, expressions, compiled, found, learns=measures is None)
 
 
-def _is_mixed(measure: Measure) -> bool:
-    return measure.weights.size > 0 and measure.size <= MOST_MIXED
+def _is_dense(measure: LinearStatistic) -> bool:
+    return measure.weights.size > 0 and measure.size <= MAX_DENSE
 
 
-def automatic_measure(member: Member, constants: Sequence[np.ndarray]) -> Measure:
+def automatic_measure(member: Member, constants: Sequence[np.ndarray]) -> LinearStatistic:
     """Counts or item positions, and for a large variable sums of data and learnt combinations."""
     if member.support.kind == PERMUTATION:
-        return Measure(forms.SITE_VALUES, member.size)
+        return LinearStatistic(forms.SITE_VALUES, member.size)
     labels = (label_count(member) or 0) if member.support.kind == LABELS else 0
     form, sums = (forms.SUMS_BY_LABEL, labels) if labels > 2 else (forms.WEIGHTED_SUMS, 1)
-    weights, room = np.ones((member.size, 1)), MOST_MIXED // sums - 1 - COMBINATIONS
-    if member.size >= _FEWEST_SITES and room >= 0:
+    weights, room = np.ones((member.size, 1)), MAX_DENSE // sums - 1 - COMBINATIONS
+    if member.size >= _MIN_SITES and room >= 0:
         data = _data_columns(member, constants, min(room, _DATA_COLUMNS))
         weights = np.column_stack([weights, *data, np.zeros((member.size, COMBINATIONS))])
-    return Measure(form, sums * weights.shape[1], weights)
+    return LinearStatistic(form, sums * weights.shape[1], weights)
 
 
 def _data_columns(member: Member, constants: Sequence[np.ndarray], most: int) -> list[Floats]:
@@ -164,7 +164,7 @@ def _data_columns(member: Member, constants: Sequence[np.ndarray], most: int) ->
     return found
 
 
-def _linear_values(member: Member, measure: Measure, values: Ints) -> Floats:
+def _linear_values(member: Member, measure: LinearStatistic, values: Ints) -> Floats:
     if measure.form == forms.NOTHING:
         return np.zeros(0)
     if member.support.kind == PERMUTATION:

@@ -7,21 +7,21 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.collapse.graphs import mentioned
 from pymc_discrete_hmc.collapse.view import run
+from pymc_discrete_hmc.model.graphs import mentioned
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.variables import Point
 
 # The laws whose last parameter is a scale, or a scale matrix.
 _SCALED = ("normal", "t", "laplace", "cauchy", "logistic")
 _SCALED_VECTORS = ("multivariate_normal", "multivariate_studentt")
 _SHRUNK = 1e-3  # a scale, over the data's resolution
-_MOST_SUSPECTS, _ROWS_SHOWN = 32, 5
+_MAX_SUSPECTS, _ROWS_SHOWN = 32, 5
 
 
 class _Likelihood(NamedTuple):
@@ -54,7 +54,7 @@ class TieWatch:
 
 def _shrunk_component(law: _Likelihood, point: Point) -> str | None:
     scales = run(law.scales, point)[0].reshape(law.data.shape)
-    for row, column in np.argwhere(scales < _SHRUNK * law.resolutions)[:_MOST_SUSPECTS]:
+    for row, column in np.argwhere(scales < _SHRUNK * law.resolutions)[:_MAX_SUSPECTS]:
         rows = np.flatnonzero(scales[:, column] == scales[row, column])
         if rows.size > 1 and np.ptp(law.data[rows, column]) == 0:
             return _describe(law, point, rows, column, scales[row, column])

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from pymc_discrete_hmc.dynamics.sites import INTEGERS
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.variables import Point
 
 _FARTHEST = 2.0**55
 

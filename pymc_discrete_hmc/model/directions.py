@@ -11,18 +11,18 @@ from pymc_discrete_hmc.dynamics import statistics as forms
 from pymc_discrete_hmc.dynamics.sites import FEW_VALUES, INTEGERS, LABELS, PERMUTATION
 from pymc_discrete_hmc.dynamics.statistics import Statistics
 from pymc_discrete_hmc.limits import MAX_PAIRED_LABELS, LimitError
+from pymc_discrete_hmc.model.terms import is_determined
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 from pymc_discrete_hmc.spaces.space import Member, Space
-from pymc_discrete_hmc.steps.densities import is_determined
-from pymc_discrete_hmc.steps.variables import Point
 
 NAMED_DIRECTIONS = ("count", "site", "label_pairs")
-MOST_MIXED = 64  # more statistics than this are scaled one by one
+MAX_DENSE = 64  # more statistics than this are scaled one by one
 
 
-class Measure(NamedTuple):
+class LinearStatistic(NamedTuple):
     """The statistics that are linear in one variable's sites."""
 
     form: int = forms.NOTHING
@@ -30,10 +30,10 @@ class Measure(NamedTuple):
     weights: Floats = np.zeros((0, 0))  # sites by columns
 
 
-class Followed(NamedTuple):
+class DirectionBasis(NamedTuple):
     expressions: list[Variable]  # in terms of the value variables
     statistics: Statistics
-    is_mixed: NDArray[np.bool_]  # for each statistic
+    is_dense: NDArray[np.bool_]  # for each statistic
 
 
 def checked_directions(directions: Any, names: Sequence[str]) -> str | list[Variable]:
@@ -49,11 +49,13 @@ def checked_directions(directions: Any, names: Sequence[str]) -> str | list[Vari
     )
 
 
-def follow(directions: str | list[Variable], model: Any, space: Space, point: Point) -> Followed:
+def follow(
+    directions: str | list[Variable], model: Any, space: Space, point: Point
+) -> DirectionBasis:
     if isinstance(directions, str):
         return assemble([], 0, [named_measure(directions, member) for member in space.members])
     expressions, count = value_expressions(directions, model, space, point)
-    return assemble(expressions, count, [Measure()] * len(space.members))
+    return assemble(expressions, count, [LinearStatistic()] * len(space.members))
 
 
 def value_expressions(
@@ -86,13 +88,13 @@ def label_count(member: Member) -> int | None:
     return widest if kind == LABELS or (kind == INTEGERS and widest <= FEW_VALUES) else None
 
 
-def named_measure(name: str, member: Member) -> Measure:
+def named_measure(name: str, member: Member) -> LinearStatistic:
     if name == "site":
-        return Measure(forms.SITE_VALUES, member.size)
+        return LinearStatistic(forms.SITE_VALUES, member.size)
     if name == "label_pairs":
         return _label_pairs(member)
     if name != "count":
-        return Measure()
+        return LinearStatistic()
     if member.support.kind not in (LABELS, INTEGERS):
         what = "a permutation" if member.support.kind == PERMUTATION else "a law with a fixed sum"
         raise ValueError(
@@ -101,11 +103,11 @@ def named_measure(name: str, member: Member) -> Measure:
         )
     labels, ones = label_count(member) or 0, np.ones((member.size, 1))
     if member.support.kind == LABELS and labels > 2:
-        return Measure(forms.SUMS_BY_LABEL, labels, ones)
-    return Measure(forms.WEIGHTED_SUMS, 1, ones)
+        return LinearStatistic(forms.SUMS_BY_LABEL, labels, ones)
+    return LinearStatistic(forms.WEIGHTED_SUMS, 1, ones)
 
 
-def _label_pairs(member: Member) -> Measure:
+def _label_pairs(member: Member) -> LinearStatistic:
     if (labels := label_count(member)) is None:
         raise ValueError(
             f"directions='label_pairs' does not apply to {member.name!r}, whose values are not "
@@ -116,10 +118,12 @@ def _label_pairs(member: Member) -> Measure:
             f"{member.name!r} has {labels:,} labels, and the limit for directions='label_pairs' "
             f"is {MAX_PAIRED_LABELS:,}. Use 'count'."
         )
-    return Measure(forms.LABEL_PAIRS, labels * (labels - 1) // 2)
+    return LinearStatistic(forms.LABEL_PAIRS, labels * (labels - 1) // 2)
 
 
-def assemble(expressions: list[Variable], count: int, measures: Sequence[Measure]) -> Followed:
+def assemble(
+    expressions: list[Variable], count: int, measures: Sequence[LinearStatistic]
+) -> DirectionBasis:
     """The expressions, which hold `count` numbers, come first. Then each variable's measure."""
     offsets = np.cumsum([count, *(measure.size for measure in measures)])
     columns = np.array([measure.weights.shape[1] for measure in measures])
@@ -134,5 +138,5 @@ def assemble(expressions: list[Variable], count: int, measures: Sequence[Measure
         change=np.zeros(room),
     )
     is_separate = [False, *(m.form in (forms.SITE_VALUES, forms.LABEL_PAIRS) for m in measures)]
-    is_mixed = ~np.repeat(is_separate, np.diff([0, *offsets]))
-    return Followed(expressions, statistics, is_mixed & (is_mixed.sum() <= MOST_MIXED))
+    is_dense = ~np.repeat(is_separate, np.diff([0, *offsets]))
+    return DirectionBasis(expressions, statistics, is_dense & (is_dense.sum() <= MAX_DENSE))

@@ -4,10 +4,10 @@ import numpy as np
 
 from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.collapse.view import read
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.check import Reading, Reference
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.variables import Point
 
 _SHARE = 0.01  # of a chain's time. Both costs are estimates, so this leaves room below 2%.
 

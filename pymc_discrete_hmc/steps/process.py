@@ -11,27 +11,28 @@ from pytensor.graph import Variable
 
 from pymc_discrete_hmc.dynamics.process import arrays
 from pymc_discrete_hmc.dynamics.process.arrays import FAULTS, JUMPS, POSSIBLE, RATIOS, Settings
-from pymc_discrete_hmc.dynamics.process.jumps import MOST_JUMPS, MOST_RATIOS
+from pymc_discrete_hmc.dynamics.process.jumps import MAX_JUMPS, MAX_RATIOS
 from pymc_discrete_hmc.dynamics.process.neighbours import Graph
 from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.model.directions import DirectionBasis, LinearStatistic, assemble, follow
+from pymc_discrete_hmc.model.trials import perturbations
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.native.buffer import Floats
-from pymc_discrete_hmc.spaces.space import Space
-from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
-from pymc_discrete_hmc.steps.directions import Followed, Measure, assemble, follow
-from pymc_discrete_hmc.steps.explain import describe_ratios
-from pymc_discrete_hmc.steps.problem import Problem
-from pymc_discrete_hmc.steps.process import graph, options, reach
-from pymc_discrete_hmc.steps.process.balance import Balance
-from pymc_discrete_hmc.steps.process.chain import (
+from pymc_discrete_hmc.process import graph, reach
+from pymc_discrete_hmc.process.balance import Balance
+from pymc_discrete_hmc.process.chain import (
     MAX_DIRECTION_ENTRIES,
     Design,
     Gradient,
     ProcessChain,
 )
-from pymc_discrete_hmc.steps.process.slots import MOVED_BY, neighbours_of, slot_kind
+from pymc_discrete_hmc.process.slots import MOVED_BY, neighbours_of, slot_kind
+from pymc_discrete_hmc.spaces.space import Space
+from pymc_discrete_hmc.steps import options
+from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
+from pymc_discrete_hmc.steps.explain import describe_ratios
+from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.recording import declare
-from pymc_discrete_hmc.steps.trials import perturbations
-from pymc_discrete_hmc.steps.variables import Point
 
 
 class ProcessStep(DiscreteStep):
@@ -120,15 +121,15 @@ class ProcessStep(DiscreteStep):
         problem.start_chain()
         return problem
 
-    def _follow(self, space: Space, point: Point) -> tuple[Followed, int]:
+    def _follow(self, space: Space, point: Point) -> tuple[DirectionBasis, int]:
         """The statistics, and the dimension of the momentum."""
         if self._edges is not None:
             graph.node_count(space, self._edges.pairs)
         if self._directions is None:
-            followed = assemble([], 0, [Measure()])
+            followed = assemble([], 0, [LinearStatistic()])
         else:
             followed = follow(self._directions, self._model, space, point)
-        dimension = followed.is_mixed.size + (self._edges.directions.shape[1] if self._edges else 0)
+        dimension = followed.is_dense.size + (self._edges.directions.shape[1] if self._edges else 0)
         if self._settings.stratified and dimension != 1:
             names = ", ".join(repr(member.name) for member in space.members)
             raise ValueError(
@@ -234,7 +235,7 @@ class ProcessStep(DiscreteStep):
         except arrays.RunawayError:
             raise SamplingError(
                 f"{name(np.argmax(process.tally[:, JUMPS]))} jumps so often that one draw "
-                f"would pass the limit of {MOST_JUMPS:,} jumps or {MOST_RATIOS:,} ratios. Reduce "
+                f"would pass the limit of {MAX_JUMPS:,} jumps or {MAX_RATIOS:,} ratios. Reduce "
                 f"{self._length_options}, scale the directions down, or use a bounded `balance` "
                 "such as 'barker'."
             ) from None

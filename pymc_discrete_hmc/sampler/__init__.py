@@ -1,0 +1,1 @@
+"""From a model to a schedule of updates, and the chains that run it."""

@@ -1,1 +1,0 @@
-"""What `EventDrivenDiscreteHMC` and `UnadjustedDiscreteHMC` share."""
