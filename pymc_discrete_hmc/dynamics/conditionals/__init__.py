@@ -1,0 +1,1 @@
+"""The conjugate laws of the parents, given all else."""
