@@ -6,7 +6,7 @@ from unittest import mock
 
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.model.variables import default_start
-from pymc_discrete_hmc.steps.problem import Problem
+from pymc_discrete_hmc.sampler.chain import Chain
 from tests import zoo
 
 MODELS = [
@@ -22,26 +22,22 @@ DRAWS = 1000  # after as many of warm-up
 
 def measure(name: str, size: str) -> tuple[int, float]:
     """The audits of a chain, and their share. No other step runs, which would only lessen it."""
-    model, spent = zoo.ZOO[name](size), {Problem: [], DiscreteHMC: []}
+    model, spent, audit = zoo.ZOO[name](size), [], Chain.audit
 
-    def timed(owner: type, method: str):
-        def run(*arguments):
-            start = time.process_time()
-            original(*arguments)
-            spent[owner].append(time.process_time() - start)
-
-        original = getattr(owner, method)
-        return mock.patch.object(owner, method, run)
+    def timed(*arguments):
+        start = time.process_time()
+        audit(*arguments)
+        spent.append(time.process_time() - start)
 
     step, point = DiscreteHMC(model=model, rng=1), default_start(model)
-    with timed(Problem, "audit"), timed(DiscreteHMC, "_audit"):
+    with mock.patch.object(Chain, "audit", timed):
         start = time.process_time()
         for draw in range(2 * DRAWS):
             if draw == DRAWS:
                 step.stop_tuning()
             point, _ = step.step(point)
         total = time.process_time() - start
-    return len(spent[Problem]), sum(map(sum, spent.values())) / total
+    return len(spent), sum(spent) / total
 
 
 if __name__ == "__main__":

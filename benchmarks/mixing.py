@@ -21,10 +21,13 @@ from benchmarks.timing import print_heading, print_row
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.dynamics import moves
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, Sites
-from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.native.buffer import discard
 from pymc_discrete_hmc.native.intrinsics import pointer_to
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from tests.insides import (
+    sampler_of,
+    target_of,
+)
 
 SEEDS = 5
 
@@ -76,12 +79,10 @@ def least_ess(series: np.ndarray) -> float:
 
 def gibbs_costs(model: Any, sweeps: int) -> tuple[float, float]:
     """Ratios and CPU seconds for one effective sample."""
-    problem, rng = (
-        DiscreteHMC(sweeps=0, directions="site", model=model)._problem,
-        np.random.default_rng(0),
-    )
-    problem.load(default_start(model), rng)
-    target, sites, thin = problem.target, problem.space.sites, max(sweeps // 20_000, 1)
+    step, rng = DiscreteHMC(sweeps=0, directions="site", model=model), np.random.default_rng(0)
+    target, density = target_of(step), sampler_of(step).density
+    target.restart(density.possible_sites)
+    sites, thin = density.space.sites, max(sweeps // 20_000, 1)
     statistic = Program(
         model.discrete_value_vars, model.replace_rvs_by_values([model["statistic"]])
     )
@@ -91,7 +92,7 @@ def gibbs_costs(model: Any, sweeps: int) -> tuple[float, float]:
         start = time.process_time()
         ratios += metropolis(target.buffer, sites, thin, rng)
         seconds += time.process_time() - start
-        series.append(statistic(*problem.density.split(target.state))[0])
+        series.append(statistic(*density.graph.split(target.state))[0])
     ess = least_ess(np.array(series))
     return ratios / ess, seconds / ess
 

@@ -19,6 +19,10 @@ from pymc_discrete_hmc.dynamics.moves import Move, make, value_at
 from pymc_discrete_hmc.native.buffer import discard
 from pymc_discrete_hmc.native.intrinsics import pointer_to
 from tests import zoo
+from tests.insides import (
+    sampler_of,
+    target_of,
+)
 
 Array = np.ndarray
 
@@ -55,9 +59,9 @@ def walk_exchanges(buffer: Array, sites: Array, floors: Array) -> None:
 def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callable[[], Any]]:
     rng = np.random.default_rng(0)
     # With `sweeps` given, independent sites get no table of weights, which would flatter a ratio.
-    problem = DiscreteHMC(model=model, collapse=False, sweeps=0)._problem
-    problem.load(point, rng)
-    target, space = problem.target, problem.space
+    step = DiscreteHMC(model=model, collapse=False, sweeps=0, initial_point=point)
+    target, space = target_of(step), sampler_of(step).space
+    target.restart(sampler_of(step).density.possible_sites)
     sites = rng.integers(space.sites.lower.size, size=count)
     floors = np.where(rng.random(count) < 0.25, -np.inf, np.inf)
     if name.startswith("g_prior"):  # stay at the model size at which the full logp is timed
@@ -67,13 +71,13 @@ def walks_for(name: str, model: Any, point: Any, count: int) -> dict[str, Callab
     parts = []
     for member in space.members:
         lower, is_own = int(np.min(member.support.lower)), np.isin(sites, np.r_[member.span])
-        top = max(problem.target.state[member.span].max(), lower + 10)  # for unbounded counts
+        top = max(target.state[member.span].max(), lower + 10)  # for unbounded counts
         width = int(min(np.max(member.support.upper), 2 * top)) - lower + 1
         steps = rng.integers(1, width, is_own.sum())
         parts.append((sites[is_own], steps, floors[is_own], lower + width - 1, width))
     walks = {"ours": lambda: sum(walk(target.buffer, *part) for part in parts)}
     if name in WALKS:
-        by_hand, state = WALKS[name](model, point), problem.target.state.copy()
+        by_hand, state = WALKS[name](model, point), target.state.copy()
         walks["by hand"] = lambda: by_hand(state, *parts[0][:3])
         np.testing.assert_allclose(walks["by hand"](), walks["ours"](), rtol=1e-6)
     return walks

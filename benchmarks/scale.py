@@ -16,6 +16,9 @@ from benchmarks.timing import best_seconds, print_heading, print_row
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.model.variables import default_start
 from tests import zoo
+from tests.insides import (
+    target_of,
+)
 
 TYPICAL = ("gaussian_mixture", "spike_slab_linear", "logistic_selection", "hmm_indexed", "lda")
 FIRST_USES = {
@@ -51,7 +54,7 @@ def mixture_costs(size: int) -> tuple[float, float, float]:
     step.stop_tuning()
     seconds = best_seconds({"draw": lambda: point.update(step.step(point)[0])}, rounds=5)["draw"]
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # Linux counts in KiB
-    return seconds, step._problem.target.buffer.nbytes, peak
+    return seconds, target_of(step).buffer.nbytes, peak
 
 
 if __name__ == "__main__":

@@ -12,8 +12,12 @@ import pytensor.tensor as pt
 from pymc_discrete_hmc import EventDrivenDiscreteHMC, Permutation, PlackettLuce
 from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.process.balance import Balance
-from pymc_discrete_hmc.process.chain import ProcessChain
+from pymc_discrete_hmc.process.update import ProcessChain
 from tests.exactness import Law, enumerate_law
+from tests.insides import (
+    design_of,
+    target_of,
+)
 
 EDGES = [(0, 1), (2, 1), (2, 0), (2, 3), (3, 4), (4, 0), (2, 5), (1, 4)]
 EDGE_NUMBERS = np.array([1.0, -0.6, 1.4, 0.8, -1.0, 1.2, 1.0, 0.7])
@@ -129,10 +133,9 @@ BALANCES = {
 def chain_for(case, rng, balance="barker", **settings):
     """A chain with other settings than its step's, which saves building a step for each."""
     step, balance = built(*case), Balance(balance)
-    settings = step._design.settings._replace(
+    settings = design_of(step).settings._replace(
         balance=balance.code, **{"stratified": False, **settings}
     )
-    target = step._problem.target
-    target.condition_on([])
-    design = step._design._replace(settings=settings, balance=balance)
+    target = target_of(step)
+    design = design_of(step)._replace(settings=settings, balance=balance)
     return target, ProcessChain(target, design, rng)

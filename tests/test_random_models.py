@@ -9,13 +9,16 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_discrete_hmc import DiscreteHMC
-from pymc_discrete_hmc.collapse import Collapse
 from pymc_discrete_hmc.model.variables import default_start
-from pymc_discrete_hmc.steps import rounds
-from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
+from pymc_discrete_hmc.sampler.audit import AuditCalendar
+from pymc_discrete_hmc.sampler.configure import choose_schedule
+from pymc_discrete_hmc.updates.context import Context
 from tests.collapse.models import normal_means
 from tests.exactness import INTERPRETED
+from tests.insides import (
+    in_rounds,
+    scheduled,
+)
 from tests.random_models import random_model
 
 pytestmark = pytest.mark.filterwarnings("error:DiscreteHMC")
@@ -44,11 +47,9 @@ def log_density_and_error(model):
     return evaluate
 
 
-def check_model(model, seed):
-    step, rng = (
-        DiscreteHMC(model=model, rng=seed, compile_kwargs=INTERPRETED),
-        np.random.default_rng(seed),
-    )
+def check_model(model, seed, schedule=choose_schedule):
+    step = scheduled(schedule, model=model, rng=seed, compile_kwargs=INTERPRETED)
+    rng = np.random.default_rng(seed)
     free = [
         v
         for v in model.value_vars
@@ -74,20 +75,13 @@ def check_model(model, seed):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("RANDOM_MODELS", 6))))
-def test_a_random_model(seed, monkeypatch):
-    if seed % 5 == 4:  # warm-up would choose rounds only for a large model
-        monkeypatch.setattr(rounds, "_WORTH_A_TRIAL", 0)
-        monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: True)
-    check_model(random_model(seed), seed)
+def test_a_random_model(seed):
+    check_model(random_model(seed), seed, in_rounds if seed % 5 == 4 else choose_schedule)
 
 
 def test_a_wrong_log_density_is_noticed_without_the_audits(monkeypatch):
-    right = Collapse.draw_with_density
-
-    def wrong(*arguments):
-        values, log_density = right(*arguments)
-        return values, log_density + 0.01
-
-    monkeypatch.setattr(Collapse, "draw_with_density", wrong)
+    adding = Context.adding
+    monkeypatch.setattr(AuditCalendar, "is_due", lambda *_: False)
+    monkeypatch.setattr(Context, "adding", lambda x, name, parts: adding(x, name, parts[1:]))
     with pytest.raises(AssertionError):
         check_model(normal_means(), 0)

@@ -1,4 +1,4 @@
-"""LinearStatistic DiscreteHMC beside its peers, and write the tables and the plot. It needs Linux.
+"""Measure DiscreteHMC beside its peers, and write the tables and the plot. It needs Linux.
 
 Only a run of all problems and samplers rewrites the page. A partial one is printed beside the
 latest stored runs of the other samplers.

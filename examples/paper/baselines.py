@@ -13,10 +13,11 @@ from numpy.random import Generator
 
 from pymc_discrete_hmc import EventDrivenDiscreteHMC
 from pymc_discrete_hmc.dynamics.moves import Move, make, value_at
-from pymc_discrete_hmc.dynamics.process.arrays import EXITS, JUMPS, LOGP_CHANGE, RATIOS, Process
+from pymc_discrete_hmc.dynamics.process.arrays import EXITS, LOGP_CHANGE, Process
 from pymc_discrete_hmc.dynamics.process.jumps import jump
 from pymc_discrete_hmc.dynamics.process.neighbours import move_of
 from pymc_discrete_hmc.dynamics.process.rates import survey
+from pymc_discrete_hmc.dynamics.tally import JUMPS, RATIOS
 from pymc_discrete_hmc.native.buffer import discard
 from pymc_discrete_hmc.native.intrinsics import pointer_to
 

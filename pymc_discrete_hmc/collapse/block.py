@@ -1,12 +1,10 @@
 """What a family finds: parents that can be integrated out together."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.coordinates import Coordinates
@@ -18,22 +16,6 @@ from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 
 class NoMatch(Exception):
     """Its message completes "... is not collapsed:", and says what would change that."""
-
-
-class Conditional(ABC):
-    """The law of a block's parents given all else, in their unconstrained coordinates."""
-
-    @abstractmethod
-    def draw(self, rng: Generator) -> Sequence[np.ndarray]:
-        """An array for each parent, in any shape."""
-
-    @abstractmethod
-    def log_density(self, *parents: Any, **_: Any) -> float:
-        """It takes an array for each parent."""
-
-    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> Sequence[np.ndarray]:
-        """Any step that keeps the law. It does most good if it crosses to the law's far side."""
-        return self.draw(rng)
 
 
 class Parent(NamedTuple):
@@ -76,8 +58,9 @@ class Block:
     parents: list[Parent]
     children: list[Child]
     terms: list[Variable]  # they sum to the marginal of what is absorbed
-    conditional: Callable[..., Conditional]
+    conditional: Callable[..., None]  # the parents' law, as `dynamics.conditionals.tasks` has it
     arguments: list[Variable]  # of `conditional`
+    work_size: int = 0  # the scratch space that it needs
     # The sites switch columns on and off. An evaluation then costs more the more of them are on,
     # and moves given the parents are seldom kept.
     is_selection: bool = False

@@ -11,14 +11,11 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
-from pymc_discrete_hmc.collapse.result import (
-    Conditionals,
-    draw_from,
-    log_density_at,
-    marginal_terms,
-)
+from pymc_discrete_hmc.collapse.conditionals import Conditionals, PointConditionals
+from pymc_discrete_hmc.collapse.result import marginal_terms
 from pymc_discrete_hmc.collapse.view import ModelView, Point, perturbed, read, run
 from pymc_discrete_hmc.model.graphs import mentioned
+from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
@@ -57,22 +54,26 @@ def _compare(
     marginal: Sequence[Variable],
 ) -> bool:
     """Raises at a disagreement. False if every trial was impossible."""
-    conditionals, rng = Conditionals(view, blocks), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    conditionals = Conditionals(view, blocks)
+    others = {v: read(v, view.point) for v in view.inputs if not view.value_facts.is_dependent(v)}
+    law = PointConditionals(conditionals, State(view.space, others), rng)
     whole, part = (Program(view.inputs, terms, view.value_facts) for terms in (joint, marginal))
-    precision, was_possible = _precision(view, joint), False
+    precision = _precision(view, joint)
+    was_possible = False
     for point in _trials(view, any(block.is_selection for block in blocks), rng):
         log_marginal = _total(part, point)[0]
         if not math.isfinite(log_marginal):
             middle = {x.value.name: x.value_at(np.zeros(x.shape)) for x in conditionals.parents}
             agrees = not math.isfinite(_total(whole, {**point, **middle})[0])
         else:
-            laws, agrees, was_possible = conditionals.given(point), True, True
+            agrees = was_possible = True
             for noise in (0.0, 0.5):
-                values = draw_from(laws, rng)
+                values = law.draw(point)
                 for x in conditionals.parents:
                     shift = noise * rng.standard_normal(x.shape)
                     values[x.value.name] = x.moderated(values[x.value.name], shift)
-                logp = log_marginal + log_density_at(laws, values)
+                logp = log_marginal + law.log_density({**point, **values})
                 agrees &= _is_total(logp, whole, {**point, **values}, precision)
         if not agrees:
             raise NoMatch("it looks conjugate, but the model's own log density says otherwise")

@@ -4,11 +4,9 @@ A Beta is treated as a Dirichlet on failure and success.
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import (
     BernoulliRV,
@@ -19,18 +17,15 @@ from pytensor.tensor.random.basic import (
     MultinomialRV,
     UniformRV,
 )
-from scipy import special
 
 from pymc_discrete_hmc.collapse.block import (
     Block,
     Child,
-    Conditional,
     NoMatch,
     as_parent,
     children_of,
 )
 from pymc_discrete_hmc.collapse.coordinates import LOG_ODDS, SIMPLEX
-from pymc_discrete_hmc.collapse.draws import log_gamma_draws, relaxed_simplex
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import (
     Tally,
@@ -42,38 +37,8 @@ from pymc_discrete_hmc.collapse.statistics import (
     must_lie_within,
 )
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.dynamics.conditionals.simplex import beta, dirichlet
 from pymc_discrete_hmc.model.graphs import constant, doubles, equals, flat
-
-
-class DirichletConditional(Conditional):
-    def __init__(self, concentration: np.ndarray) -> None:
-        self.concentration = concentration
-
-    def draw(self, rng: Generator) -> list[np.ndarray]:
-        return [SIMPLEX.of_logs(log_gamma_draws(self.concentration, rng))]
-
-    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
-        return [relaxed_simplex(parents[0], self.concentration, rng)]
-
-    def log_density(self, u: np.ndarray) -> float:
-        rows, labels = self.concentration.shape
-        return self._at(SIMPLEX.logs(u.reshape(rows, -1))) + rows * math.log(labels)
-
-    def _at(self, logs: np.ndarray) -> float:
-        a = self.concentration
-        return (a * logs - special.gammaln(a)).sum() + special.gammaln(a.sum(axis=1)).sum()
-
-
-class BetaConditional(DirichletConditional):
-    def draw(self, rng: Generator) -> list[np.ndarray]:
-        logs = log_gamma_draws(self.concentration, rng)
-        return [logs[:, 1] - logs[:, 0]]
-
-    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
-        return [-2 * relaxed_simplex(-0.5 * parents[0], self.concentration, rng)]
-
-    def log_density(self, u: np.ndarray) -> float:
-        return self._at(special.log_expit(u.reshape(-1, 1) * [-1.0, 1.0]))
 
 
 def match_dirichlet(view: ModelView, law: Factor) -> Block | None:
@@ -87,7 +52,7 @@ def match_dirichlet(view: ModelView, law: Factor) -> Block | None:
     terms, posterior = counts.finish()
     terms += must_be_positive(view, *law.parameters)
     return Block(
-        "Dirichlet", [law], [parent], counts.children, terms, DirichletConditional, [posterior]
+        "Dirichlet", [law], [parent], counts.children, terms, dirichlet, [posterior], shape[-1]
     )
 
 
@@ -109,14 +74,17 @@ def match_beta(view: ModelView, law: Factor) -> Block | None:
         counts.absorb(child, pick)
     terms, posterior = counts.finish()
     terms += must_be_positive(view, *parameters)
-    return Block("Beta", [law], [parent], counts.children, terms, BetaConditional, [posterior])
+    return Block("Beta", [law], [parent], counts.children, terms, beta, [posterior], 2)
 
 
 class _Counts:
     """How often each row of probabilities has given each label, in one flat vector."""
 
     def __init__(self, view: ModelView, prior: Variable, labels: int) -> None:
-        self.view, self.facts, self.prior, self.labels = view, view.facts, prior, labels
+        self.view = view
+        self.facts = view.facts
+        self.prior = prior
+        self.labels = labels
         self.rows = self.facts.size(prior) // labels
         self.children: list[Child] = []
         self._terms: list[Variable] = []

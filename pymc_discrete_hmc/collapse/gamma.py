@@ -4,26 +4,21 @@ An Exponential is a Gamma, and an InverseGamma is the reciprocal of one.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import ExponentialRV, GammaRV, InvGammaRV, NormalRV, PoissonRV
-from scipy import special
 
 from pymc_discrete_hmc.collapse.block import (
     Block,
     Child,
-    Conditional,
     NoMatch,
     as_parent,
     children_of,
 )
 from pymc_discrete_hmc.collapse.coordinates import LOG
-from pymc_discrete_hmc.collapse.draws import log_gamma_draws, relaxed_log_gammas
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import (
     HALF_LOG_TWO_PI,
@@ -36,28 +31,10 @@ from pymc_discrete_hmc.collapse.statistics import (
     must_lie_within,
 )
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.dynamics.conditionals.scalars import gamma
 from pymc_discrete_hmc.model.graphs import constant, doubles, flat
 
 GAMMA_LAWS = (GammaRV, ExponentialRV, InvGammaRV)
-
-
-class GammaConditional(Conditional):
-    """The parent to this power has a Gamma law."""
-
-    def __init__(self, shape: np.ndarray, rate: np.ndarray, exponent: float) -> None:
-        self.shape, self.log_rate, self.exponent = shape, np.log(rate), exponent
-
-    def draw(self, rng: Generator) -> list[np.ndarray]:
-        return [(log_gamma_draws(self.shape, rng) - self.log_rate) / self.exponent]
-
-    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
-        logs = self.exponent * parents[0].ravel() + self.log_rate
-        return [(relaxed_log_gammas(logs, self.shape, rng) - self.log_rate) / self.exponent]
-
-    def log_density(self, u: np.ndarray) -> float:
-        standard = self.exponent * u.ravel() + self.log_rate
-        logs = self.shape * standard - np.exp(standard) - special.gammaln(self.shape)
-        return logs.sum() + u.size * math.log(abs(self.exponent))
 
 
 class GammaPrior(NamedTuple):
@@ -135,7 +112,7 @@ def gamma_block(prior: GammaPrior) -> Block:
     )
     terms += [term for part in parts for term in part.terms]
     children_absorbed = [part.child for part in parts]
-    return Block("Gamma", [law], [parent], children_absorbed, terms, GammaConditional, arguments)
+    return Block("Gamma", [law], [parent], children_absorbed, terms, gamma, arguments)
 
 
 def _tally(prior: GammaPrior, child: Factor, pick: Pick) -> Tally:

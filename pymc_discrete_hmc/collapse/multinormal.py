@@ -5,12 +5,10 @@ here is a difference of quadratic forms in its inverse.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -20,47 +18,21 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pymc_discrete_hmc.collapse.block import (
     Block,
     Child,
-    Conditional,
     NoMatch,
     as_parent,
     children_of,
 )
 from pymc_discrete_hmc.collapse.coordinates import REAL
-from pymc_discrete_hmc.collapse.draws import mirrored
 from pymc_discrete_hmc.collapse.indices import are_always_equal
 from pymc_discrete_hmc.collapse.moments import plain_moments, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, is_whole_slice, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, must_be_positive
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.compat import READS, indices_of
+from pymc_discrete_hmc.dynamics.conditionals.multinormal import multinormal, work_size
 from pymc_discrete_hmc.model.graphs import constant, doubles, flat, mentioned, spread
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import stabilised
-
-
-class MvNormalConditional(Conditional):
-    """The least-squares solution of `roots[j] @ x = roots[j] @ means[j]` over the sources `j`: the
-    prior, and each likelihood. The arguments alternate between roots and means."""
-
-    def __init__(self, *sources: np.ndarray) -> None:
-        pairs = zip(sources[::2], sources[1::2], strict=True)
-        stacked = [np.concatenate([root, root @ mean[..., None]], axis=2) for root, mean in pairs]
-        reduced = np.asarray(np.linalg.qr(np.concatenate(stacked, axis=1), mode="r"))[:, :-1]
-        self.upper = reduced[..., :-1]
-        self.mean = np.linalg.solve(self.upper, reduced[..., -1:])[..., 0]
-
-    def draw(self, rng: Generator) -> list[np.ndarray]:
-        noise = np.linalg.solve(self.upper, rng.standard_normal((*self.mean.shape, 1)))
-        return [self.mean + noise[..., 0]]
-
-    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
-        old, fresh = parents[0].reshape(self.mean.shape), self.draw(rng)[0]
-        return [self.mean + mirrored(old - self.mean, fresh - self.mean)]
-
-    def log_density(self, u: np.ndarray) -> float:
-        standard = self.upper @ (u.reshape(self.mean.shape) - self.mean)[..., None]
-        log_root = np.log(abs(self.upper.diagonal(axis1=1, axis2=2))).sum()
-        return log_root - 0.5 * np.sum(standard**2) - HALF_LOG_TWO_PI * u.size
 
 
 class _Belief(NamedTuple):
@@ -77,7 +49,7 @@ class _Sample(NamedTuple):
     mean: Variable
     root: Variable  # the Cholesky factor of one observation's covariance
     terms: list[Variable]  # of the observations about their own mean
-    arguments: list[Variable]  # for the conditional
+    arguments: list[Variable]  # for the conditional: the root of its precision, and its mean
 
 
 def match_multinormal(view: ModelView, law: Factor) -> Block | None:
@@ -99,7 +71,8 @@ def match_multinormal(view: ModelView, law: Factor) -> Block | None:
         terms += [*sample.terms, evidence]
         arguments += sample.arguments
     absorbed = [Child(x, p.mask, x.parameters[0]) for x, p in zip(children, picks, strict=True)]
-    return Block("MvNormal mean", [law], [parent], absorbed, terms, MvNormalConditional, arguments)
+    conditional = multinormal, [pt.stack(arguments[::2]), pt.stack(arguments[1::2])]
+    return Block("MvNormal mean", [law], [parent], absorbed, terms, *conditional, work_size(width))
 
 
 def _sample(view: ModelView, child: Factor, pick: Pick, rows: int) -> _Sample:

@@ -7,74 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_discrete_hmc.collapse.block import (
     Block,
     Child,
-    Conditional,
     NoMatch,
     as_parent,
     children_of,
 )
 from pymc_discrete_hmc.collapse.coordinates import LOG, REAL
-from pymc_discrete_hmc.collapse.draws import relaxed_normals
-from pymc_discrete_hmc.collapse.gamma import GAMMA_LAWS, GammaConditional, GammaPrior
+from pymc_discrete_hmc.collapse.gamma import GAMMA_LAWS, GammaPrior
 from pymc_discrete_hmc.collapse.indices import are_always_equal
 from pymc_discrete_hmc.collapse.moments import Moments, plain_moments, pooled, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.dynamics.conditionals.scalars import normal, normal_gamma
 from pymc_discrete_hmc.model.graphs import constant, doubles, equals, flat, mentioned, spread
 
 # A smaller factor on a mean counts as zero. The square of a much smaller one would be subnormal.
 _NEGLIGIBLE = 1e-100
-
-
-class NormalConditional(Conditional):
-    def __init__(self, mean: np.ndarray, precision: np.ndarray) -> None:
-        self.mean, self.precision = mean, precision
-
-    def draw(self, rng: Generator) -> list[np.ndarray]:
-        return [self.mean + rng.standard_normal(self.mean.shape) / np.sqrt(self.precision)]
-
-    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
-        return [relaxed_normals(parents[0], self.mean, self.precision, rng)]
-
-    def log_density(self, u: np.ndarray) -> float:
-        squares = self.precision * (u.ravel() - self.mean) ** 2
-        return 0.5 * (np.log(self.precision) - squares).sum() - HALF_LOG_TWO_PI * u.size
-
-
-class NormalGammaConditional(Conditional):
-    """Mean `j` has the precision `precision[j]` times that of variance `group[j]`."""
-
-    def __init__(
-        self, mean: np.ndarray, precision: np.ndarray, group: np.ndarray, *gamma: np.ndarray
-    ) -> None:
-        self.mean, self.precision, self.group = mean, precision, group
-        self.scales = GammaConditional(gamma[0], gamma[1], float(gamma[2]))
-
-    def _means(self, u: np.ndarray) -> NormalConditional:
-        # An empty cell under a vague prior may draw a variance that no double can hold.
-        logs = np.clip(self.scales.exponent * u.ravel(), -700.0, 700.0)
-        return NormalConditional(self.mean, self.precision * np.exp(logs)[self.group])
-
-    def draw(self, rng: Generator) -> list[np.ndarray]:
-        (u,) = self.scales.draw(rng)
-        return [*self._means(u).draw(rng), u]
-
-    def relax(self, parents: Sequence[np.ndarray], rng: Generator) -> list[np.ndarray]:
-        """The standardised means are independent of the variances."""
-        (means, old), (u,) = parents, self.scales.relax(parents[1:], rng)
-        before, after = self._means(old), self._means(u)
-        shifts = (means.ravel() - self.mean) * np.sqrt(before.precision / after.precision)
-        return [*after.relax([self.mean + shifts], rng), u]
-
-    def log_density(self, means: np.ndarray, u: np.ndarray) -> float:
-        return self.scales.log_density(u) + self._means(u).log_density(means)
 
 
 class _Means(NamedTuple):
@@ -97,9 +51,7 @@ def normal_block(view: ModelView, law: Factor) -> Block:
     means = _integrate(view, law, children, sigmas, floor=constant(1.0))
     terms = [*means.terms, np.float64(-0.5) * means.running.squares]
     arguments = [means.plain.mean, means.plain.weight]
-    return Block(
-        "Normal mean", [law], [parent], means.children, terms, NormalConditional, arguments
-    )
+    return Block("Normal mean", [law], [parent], means.children, terms, normal, arguments)
 
 
 def match_normal_gamma(view: ModelView, law: Factor) -> Block | None:
@@ -145,8 +97,9 @@ def _with_variances(view: ModelView, law: Factor, prior: GammaPrior) -> Block:
         parents,
         means.children,
         [*means.terms, *updated(means.running)[0]],
-        NormalGammaConditional,
+        normal_gamma,
         [means.plain.mean, means.plain.weight, group, *updated(means.plain)[1]],
+        math.prod(shape),
     )
 
 
@@ -180,7 +133,7 @@ def _integrate(
     terms = must_be_positive(view, *sigmas)
     for child, pick, sigma in zip(children, picks, map(doubles, sigmas[1:]), strict=True):
         tally = Tally(facts, view.batch_shape(child), pick.cell, math.prod(shape), pick.mask)
-        observed = functools.partial(_observed, tally, pick, _residual(child, pick), sigma)
+        observed = functools.partial(_observed, tally, pick, residual(child, pick), sigma)
         running = pooled(running, observed(functools.partial(running_moments, floor=floor)))
         plain = pooled(plain, observed(plain_moments))
         terms.append(-tally.total(pt.log(sigma) + np.float64(HALF_LOG_TWO_PI)))
@@ -205,6 +158,6 @@ def _observed(
     return moments._replace(squares=moments.squares + tally(precision, is_silent * pt.sqr(y)))
 
 
-def _residual(child: Factor, pick: Pick) -> Variable:
+def residual(child: Factor, pick: Pick) -> Variable:
     """What is left of the observations if every mean is zero."""
     return doubles(child.outcome) if pick.offset is None else child.outcome - pick.offset

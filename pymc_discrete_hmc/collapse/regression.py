@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_discrete_hmc.collapse.block import (
     Block,
     Child,
-    Conditional,
     NoMatch,
     Parent,
     as_parent,
@@ -31,6 +29,7 @@ from pymc_discrete_hmc.collapse.picks import Untraceable
 from pymc_discrete_hmc.collapse.spike import Spike, absorb_spike, spike_of
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.dynamics.conditionals.regression import regression, work_size
 from pymc_discrete_hmc.model.graphs import (
     constant,
     doubles,
@@ -42,60 +41,7 @@ from pymc_discrete_hmc.model.graphs import (
     spread,
     squeezed,
 )
-from pymc_discrete_hmc.ops.regression import RidgeEvidence, RidgeFit
-
-
-class RegressionConditional(Conditional):
-    """`y = X @ (multiplier * (coefficients - mean)) + noise`, with a column for each coefficient.
-
-    The prior variance of each product is `spike + excess`. `precision` is that of the noise and
-    the spikes' share together.
-    """
-
-    def __init__(
-        self,
-        X: np.ndarray,
-        y: np.ndarray,
-        noise: np.ndarray,
-        precision: np.ndarray,
-        spike: np.ndarray,
-        excess: np.ndarray,
-        multiplier: np.ndarray,
-        mean: np.ndarray,
-        sigma: np.ndarray,
-        order: np.ndarray,
-        ends: np.ndarray,
-    ) -> None:
-        self.X, self.y, self.noise, self.precision, self.spike = X, y, noise, precision, spike
-        self.multiplier, self.mean, self.sigma = multiplier, mean, sigma
-        self.order, self.ends = order, ends.tolist()  # from the columns to the parents' elements
-        self.included, self.root = np.flatnonzero(excess), np.sqrt(precision)
-        self.scales, self.columns = np.sqrt(excess[self.included]), X[:, self.included]
-        self.fit = RidgeFit(self.columns * self.scales * self.root[..., None])
-
-    def draw(self, rng: Generator) -> list[np.ndarray]:
-        effects = np.zeros(self.X.shape[1])
-        effects[self.included] = self.scales * self.fit.draw(self.root * self.y, rng)
-        if self.spike.ndim:
-            prior = np.sqrt(self.spike) * rng.standard_normal(effects.size)
-            fake = self.X @ (effects + prior) + self.noise * rng.standard_normal(self.y.size)
-            effects += prior + self.spike * ((self.precision * (self.y - fake)) @ self.X)
-        shifts = self.sigma * rng.standard_normal(effects.size)  # kept where a column is out
-        np.divide(effects, self.multiplier, out=shifts, where=self.multiplier != 0)
-        joined = np.empty(effects.size)
-        joined[self.order] = self.mean + shifts
-        return [joined[a:b] for a, b in zip(self.ends, self.ends[1:], strict=False)]
-
-    def log_density(self, *parents: np.ndarray) -> float:
-        """By Bayes' rule."""
-        shifts = np.concatenate([u.ravel() for u in parents])[self.order] - self.mean
-        effects, standard = self.multiplier * shifts, shifts / self.sigma
-        fitted = self.X @ effects if self.spike.ndim else self.columns @ effects[self.included]
-        residual = (self.y - fitted) / self.noise
-        joint = -0.5 * (standard @ standard + residual @ residual) - np.log(self.sigma).sum()
-        if self.spike.ndim:
-            joint -= np.log(self.noise * self.root).sum()
-        return joint - HALF_LOG_TWO_PI * shifts.size - self.fit.log_evidence(self.root * self.y)
+from pymc_discrete_hmc.ops.regression import RidgeEvidence
 
 
 class _Coefficients(NamedTuple):
@@ -230,25 +176,27 @@ def _block(
     variances = [pt.sqr(c.multiplier * s) for (_, c), s in zip(groups, sigmas, strict=True)]
     X = groups[0][1].design if len(groups) == 1 else np.hstack([c.design for _, c in groups])
     terms = must_be_positive(view, child.parameters[1], *(x.law.parameters[1] for x in chosen))
-    rows, spike = len(X), None if noise.ndim else spike_of(view, variances)
+    rows = len(X)
+    spike = None if noise.ndim else spike_of(view, variances)
     precision = 1 / pt.sqr(noise)
     terms.append(spread(-pt.log(noise), (rows,), facts) if noise.ndim else -rows * pt.log(noise))
     if spike is None:
-        spike = Spike(constant(0.0), np.zeros(()), variances)
+        spike = Spike(constant(0.0), np.zeros(0), variances)
     else:
         X, y, precision, more = absorb_spike(spike, X, y, noise)
         terms += more
     design, excess = constant(X), _joined(spike.excess)
     terms.append(RidgeEvidence()(design, y, precision, excess) - np.float64(rows * HALF_LOG_TWO_PI))
     order = [a + c.cells for member, a in zip(chosen, ends, strict=False) for c in member.columns]
-    arguments = [design, y, noise, precision, spike.scale * constant(spike.pattern), excess]
+    spikes = spike.scale * constant(spike.pattern)
+    arguments = [design, y, noise, precision, spikes, excess]
     arguments += map(_joined, ([c.multiplier for _, c in groups], means, sigmas))
-    arguments += [constant(np.concatenate(order)), constant(ends)]
+    arguments = list(map(doubles, arguments))
+    arguments.append(constant(np.concatenate(order)))
     priors, parents = [x.law for x in chosen], [x.parent for x in chosen]
     family = "regression coefficients"
-    return Block(
-        family, priors, parents, [Child(child)], terms, RegressionConditional, arguments, True
-    )
+    law = regression, arguments, work_size(*X.shape)
+    return Block(family, priors, parents, [Child(child)], terms, *law, is_selection=True)
 
 
 def _in_order(

@@ -1,26 +1,24 @@
 """Choosing which parents to collapse, and saying why the others stay."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from pytensor.graph import Variable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_discrete_hmc.collapse.agreement import check_ties
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.checks import check_block, check_together
+from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.collapse.dirichlet import match_beta, match_dirichlet
-from pymc_discrete_hmc.collapse.dormant import find_dormant
 from pymc_discrete_hmc.collapse.gamma import match_gamma
 from pymc_discrete_hmc.collapse.multinormal import match_multinormal
 from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
-from pymc_discrete_hmc.collapse.proposals import find_proposals
 from pymc_discrete_hmc.collapse.regression import match_regression
-from pymc_discrete_hmc.collapse.result import Collapse, Conditionals, marginal_terms
-from pymc_discrete_hmc.collapse.view import Factor, ModelView, Point
+from pymc_discrete_hmc.collapse.result import Collapse, marginal_terms
+from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.model.graphs import mentioned
-from pymc_discrete_hmc.ratios.graph.prepare import model_terms
+from pymc_discrete_hmc.model.prepared import PreparedModel
+from pymc_discrete_hmc.model.terms import NamedTerms
 
 # Each gives None for a law that is not its kind. For one parent, the first match that holds wins.
 FAMILIES: list[Callable[[ModelView, Factor], Block | None]] = [
@@ -39,29 +37,27 @@ _NO_FAMILY = (
 )
 
 
-def find_collapse(
-    model: Any, sampled: Sequence[Variable], point: Point, live_data: Sequence[Variable] = ()
-) -> Collapse:
-    """Integrate out the conjugate parents that are tied to the value variables `sampled`.
+def find_collapse(prepared: PreparedModel) -> Collapse:
+    """Integrate out the conjugate parents that are tied to the sampled variables.
 
-    `point` has a value for every value variable. Its discrete state need not be a possible one.
-    The `pm.Data` in `live_data` stay inputs of the terms, and are read again for each draw.
+    The start need not be a possible state. Live data stay inputs of the terms.
     """
-    laws = [*model.basic_RVs, *model.potentials]
-    terms = model_terms(model)
-    as_written = [(law.name, term) for law, term in zip(laws, terms, strict=True)]
+    written, live_data = prepared.terms, prepared.findings.live_data
     try:
         with np.errstate(all="ignore"):
-            view = ModelView(model, terms, sampled, point, live_data)
+            view = ModelView(
+                prepared.model, written.graphs, prepared.sampled, prepared.point, live_data
+            )
             blocks, notes = _search(view)
+            if not blocks:
+                return Collapse(written, notes, view=view)
             conditionals = Conditionals(view, blocks)
-            collapsed = [parent.value for parent in conditionals.parents]
-            moves = find_dormant(view, collapsed), find_proposals(view, collapsed)
-            marginal = marginal_terms(view, blocks) if blocks else as_written
-            return Collapse(as_written, list(marginal), conditionals, notes, *moves)
+            names, graphs = zip(*marginal_terms(view, blocks), strict=True)
+            marginal = NamedTerms(names, graphs, conditionals.values)
+            has_selection = any(block.is_selection for block in blocks)
+            return Collapse(marginal, notes, conditionals, has_selection, view)
     except Exception as error:  # the model as written is always right
-        notes = [f"Nothing is collapsed: {_unforeseen(error)}."]
-        return Collapse(as_written, as_written, Conditionals(), notes)
+        return Collapse(written, [f"Nothing is collapsed: {_unforeseen(error)}."])
 
 
 def _search(view: ModelView) -> tuple[list[Block], list[str]]:

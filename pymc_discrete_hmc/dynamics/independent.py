@@ -9,9 +9,11 @@ kept, and no function of one site is positively correlated with its last value.
 
 import math
 
-from pymc_discrete_hmc.dynamics.chain import FAULTS, JUMPS, NEAR, POSSIBLE, RATIOS
+from numpy.random import Generator
+
+from pymc_discrete_hmc.dynamics.tally import FAULTS, JUMPS, NEAR, POSSIBLE, RATIOS
 from pymc_discrete_hmc.native.buffer import STATE, Floats, Ints
-from pymc_discrete_hmc.native.cache import inlined, kernel, routine
+from pymc_discrete_hmc.native.cache import inlined, routine
 from pymc_discrete_hmc.native.intrinsics import (
     Pointer,
     accumulate,
@@ -27,16 +29,21 @@ BLOCK = 256  # sites that go together, one label after another, so that every lo
 SPARE_ROWS = 3  # of the scratch space, beyond one for each label
 
 
-@kernel
+@routine
 def sweep_independent(
-    buffer: Ints, tables: Ints, key: int, scratch: Floats, tally: Ints, chances: Floats
-) -> float:
-    """Returns the change in log density. `key` seeds the sweep's random numbers.
-
-    `tables` has a row for each variable: its first site, its size, its lowest label, the number of
-    its labels, and the address of its log weights.
-    """
-    I, space, change = pointer_to(buffer), pointer_to(scratch), 0.0
+    buffer: Ints,
+    tables: Ints,
+    scratch: Floats,
+    tally: Ints,
+    probabilities: Floats,
+    logp_change: Floats,
+    rng: Generator,
+) -> None:
+    """`tables` has a row for each variable: its first site, its size, its lowest label, the number
+    of its labels, and the address of its log weights."""
+    I, space = pointer_to(buffer), pointer_to(scratch)
+    key = int(rng.random() * 2**53)  # of the sweep's random numbers
+    change = 0.0
     for variable in range(len(tables)):
         first, size = tables[variable, 0], tables[variable, 1]
         lowest, labels = tables[variable, 2], tables[variable, 3]
@@ -50,9 +57,9 @@ def sweep_independent(
             _lay_arcs(weights, size, labels, count, space, events)
             events[JUMPS] += _turn(space, labels, values, lowest, count, key, site)
             change += _total(weights, size, values, lowest, count)
-            for i in range(count if chances.size and labels == 2 else 0):
-                chances[site + i] = 1.0 - _row(space, 1)[i] / _row(space, 2)[i]
-    return change
+            for i in range(count if probabilities.size and labels == 2 else 0):
+                probabilities[site + i] = 1.0 - _row(space, 1)[i] / _row(space, 2)[i]
+    logp_change[0] += change
 
 
 @inlined

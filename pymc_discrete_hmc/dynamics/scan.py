@@ -8,15 +8,7 @@ import math
 from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics import moves
-from pymc_discrete_hmc.dynamics.chain import (
-    FAR,
-    HAZARD_BUDGET,
-    LOGP_CHANGE,
-    NEAR,
-    PAIRED,
-    Handle,
-    ScanArrays,
-)
+from pymc_discrete_hmc.dynamics.arrays import EXCHANGE_PAIRS, UNCERTAIN_SITES, Momentum, ScanArrays
 from pymc_discrete_hmc.dynamics.choices import (
     below,
     leap_target,
@@ -35,51 +27,81 @@ from pymc_discrete_hmc.dynamics.sites import (
     has_labels,
     owner_of,
 )
+from pymc_discrete_hmc.dynamics.tally import FAR, NEAR, PAIRED
 from pymc_discrete_hmc.dynamics.visits import metropolis_step, visit_collectively, visit_locally
 from pymc_discrete_hmc.limits import MAX_VALUE
-from pymc_discrete_hmc.native.buffer import LOG_END, LOG_START, QUIET, Floats
-from pymc_discrete_hmc.native.cache import inlined, kernel, routine
-from pymc_discrete_hmc.native.intrinsics import at, pointer_to, raise_pending, select
+from pymc_discrete_hmc.native.buffer import LOG_END, LOG_START, QUIET, Floats, Ints
+from pymc_discrete_hmc.native.cache import inlined, routine
+from pymc_discrete_hmc.native.intrinsics import at, pointer_to, select
 
 PERSISTENCE = 0.5  # the share of the momentum that is carried from one draw to the next
 LEAPS = 4  # tried by each site of a mixture, in a local sweep
 
-
-# The parts of a draw. Warm-up makes them one by one, to look at the state in between.
-REFRESH = 1
-LOCAL = 2
-SURVEY = 4  # evaluate the collective moves without making any
-FOCUS = 8  # one pass over the sites in focus
-WHOLE_DRAW = REFRESH | LOCAL
-
 _VISIT_WORK = 16  # a visit's own cost, in words that a move logs
 
 
-@kernel
-def advance(handle: Handle, sweeps: int, parts: int) -> float:
-    """Refresh the momentum in part, make collective sweeps, then a local one, as `parts` asks.
+@routine
+def start_trajectory(momentum: Momentum, length: Floats, halves: Ints, rng: Generator) -> None:
+    """Refresh the momentum in part, and draw the numbers of sweeps in the trajectory's two halves.
 
-    Returns the change in log density.
+    Their sum has the mean `length[0]`. A fixed one could fall in step with the motion's period.
     """
-    chain, rng = handle.chain, handle.rng
-    chain.running[HAZARD_BUDGET], chain.running[LOGP_CHANGE] = rng.standard_exponential(), 0.0
-    chain.buffer[QUIET] = 0
-    if parts & REFRESH:
-        for momentum in chain.momentum:
-            _refresh(momentum, rng)
-    for _ in range(1 if parts & SURVEY else sweeps):
-        _collective_sweep(chain, parts & SURVEY != 0, rng)
-    chain.buffer[QUIET] = 1
-    for _ in range(chain.settings.repeats if parts & LOCAL else 0):
-        for variable in range(chain.sites.kind.size):
-            _local_sweep(chain, variable, rng)
-            _occasional_moves(chain, variable, rng)
-        _exchange_rivals(chain, rng)
-    for _ in range(chain.settings.passes if parts & LOCAL else int(parts & FOCUS != 0)):
-        _focused_pass(chain, rng)
-        _exchange_rivals(chain, rng)
-    raise_pending()
-    return chain.running[LOGP_CHANGE]
+    _refresh(momentum.shared, rng)
+    _refresh(momentum.own, rng)
+    sweeps = int(length[0] * (0.5 + rng.random()) + rng.random())
+    halves[0] = sweeps // 2
+    halves[1] = sweeps - halves[0]
+
+
+@routine
+def write_kinetic_energy(momentum: Momentum, scale: Floats, energy: Floats) -> None:
+    """Of the momentum along the directions."""
+    energy[0] = 0.0
+    for k in range(momentum.shared.size):
+        energy[0] += 0.5 * momentum.shared[k] ** 2
+    for k in range(momentum.own.size):
+        energy[0] += 0.5 * momentum.own[k] ** 2 * (scale[k] > 0)
+
+
+@routine
+def collective_sweep(arrays: ScanArrays, rng: Generator) -> None:
+    """Always the same moves in the same order, so that their pushes cancel from sweep to sweep."""
+    sites, only_survey = arrays.sites, arrays.survey.drift.size > 0
+    arrays.hazard_budget[0] = rng.standard_exponential()
+    arrays.buffer[QUIET] = 0
+    for variable in range(sites.kind.size):
+        stride = arrays.settings.stride[variable]
+        distance = stride if sites.kind[variable] == PERMUTATION else 1
+        for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
+            labelled = has_labels(sites, variable, site)
+            for turn in _turns(arrays, site, labelled):
+                move = _near_move(arrays, variable, site, labelled, turn, stride, distance)
+                visit_collectively(arrays, variable, move, only_survey, rng)
+
+
+@routine
+def local_sweep(arrays: ScanArrays, rng: Generator) -> None:
+    """Every site under a momentum of its own, and then the moves that have none."""
+    arrays.hazard_budget[0] = rng.standard_exponential()
+    arrays.buffer[QUIET] = 1
+    _refresh(arrays.momentum.local, rng)
+    for variable in range(arrays.sites.kind.size):
+        _near_moves(arrays, variable, rng)
+        _occasional_moves(arrays, variable, rng)
+    _exchange_pairs(arrays, rng)
+
+
+@routine
+def extra_pass(arrays: ScanArrays, rng: Generator) -> None:
+    """Over the uncertain sites alone."""
+    I, sites, settings = pointer_to(arrays.buffer), arrays.sites, arrays.settings
+    I[QUIET] = 1
+    for k in range(settings.lengths[UNCERTAIN_SITES]):
+        site = at(settings.uncertain_sites, k)
+        for turn in _turns(arrays, site, True):
+            move = moves.relabel(I, sites, site, turn)
+            metropolis_step(arrays, owner_of(sites, site), FAR, move, 0.0, rng)
+    _exchange_pairs(arrays, rng)
 
 
 @routine
@@ -90,15 +112,15 @@ def _refresh(momentum: Floats, rng: Generator) -> None:
 
 
 @inlined
-def _turns(chain: ScanArrays, site: int, labelled: bool) -> range:
+def _turns(arrays: ScanArrays, site: int, labelled: bool) -> range:
     """Of two labels, turn 0 pairs each with itself."""
-    labels = at(chain.sites.upper, site) - at(chain.sites.lower, site) + 1
+    labels = at(arrays.sites.upper, site) - at(arrays.sites.lower, site) + 1
     return range(select(labelled and labels == 2, 1, 0), labels if labelled else 2)
 
 
 @inlined
 def _near_move(
-    chain: ScanArrays,
+    arrays: ScanArrays,
     variable: int,
     site: int,
     labelled: bool,
@@ -107,7 +129,7 @@ def _near_move(
     distance: int,
 ) -> Move:
     """One of a site's regular moves. `distance` leads to its partner, if it needs one."""
-    I, sites = pointer_to(chain.buffer), chain.sites
+    I, sites = pointer_to(arrays.buffer), arrays.sites
     if labelled:
         return moves.relabel(I, sites, site, turn)
     if sites.kind[variable] == PERMUTATION:
@@ -123,39 +145,25 @@ def _near_move(
 
 
 @routine
-def _collective_sweep(chain: ScanArrays, only_survey: bool, rng: Generator) -> None:
-    """Always the same moves in the same order, so that their pushes cancel from sweep to sweep."""
-    sites = chain.sites
-    for variable in range(sites.kind.size):
-        stride = chain.settings.stride[variable]
-        distance = stride if sites.kind[variable] == PERMUTATION else 1
-        for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
-            labelled = has_labels(sites, variable, site)
-            for turn in _turns(chain, site, labelled):
-                move = _near_move(chain, variable, site, labelled, turn, stride, distance)
-                visit_collectively(chain, variable, move, only_survey, rng)
-
-
-@routine
-def _local_sweep(chain: ScanArrays, variable: int, rng: Generator) -> None:
-    sites = chain.sites
+def _near_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None:
+    sites = arrays.sites
     if sites.kind[variable] == PERMUTATION:
-        _swap_sweep(chain, variable, rng)
+        _swap_sweep(arrays, variable, rng)
         return
     for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
         labelled, stride, distance = has_labels(sites, variable, site), 1, 1
         if not labelled:
-            stride = stride_for(chain.settings.scale[site], rng)
+            stride = stride_for(arrays.settings.scale[site], rng)
             distance = 1 + below(max(sites.row[variable] - 1, 1), rng)
-        for turn in _turns(chain, site, labelled):
-            move = _near_move(chain, variable, site, labelled, turn, stride, distance)
-            pointer_to(chain.moved)[site] += visit_locally(chain, variable, NEAR, move, rng)
+        for turn in _turns(arrays, site, labelled):
+            move = _near_move(arrays, variable, site, labelled, turn, stride, distance)
+            pointer_to(arrays.moved)[site] += visit_locally(arrays, variable, NEAR, move, rng)
 
 
 @routine
-def _swap_sweep(chain: ScanArrays, variable: int, rng: Generator) -> None:
+def _swap_sweep(arrays: ScanArrays, variable: int, rng: Generator) -> None:
     """A pass of neighbouring swaps, or else of far ones, and then a pass of far ones."""
-    I, sites, settings = pointer_to(chain.buffer), chain.sites, chain.settings
+    I, sites, settings = pointer_to(arrays.buffer), arrays.sites, arrays.settings
     first, row = sites.first[variable], sites.row[variable]
     for is_near in (rng.random() < settings.near_share[variable], False):
         for site in range(first, first + sites.size[variable]):
@@ -163,51 +171,43 @@ def _swap_sweep(chain: ScanArrays, variable: int, rng: Generator) -> None:
             distance = 2**octave + below(min(2**octave, max(row - 2**octave, 1)), rng)
             if (site - first) % row + distance < row:
                 move = moves.exchange(I, sites, site, site + distance)
-                moved = visit_locally(chain, variable, FAR if octave else NEAR, move, rng)
-                chain.swaps[variable, octave, 0] += moved * distance**2
-                chain.swaps[variable, octave, 1] += _VISIT_WORK + (I[LOG_END] - I[LOG_START]) // 2
+                moved = visit_locally(arrays, variable, FAR if octave else NEAR, move, rng)
+                arrays.swaps[variable, octave, 0] += moved * distance**2
+                arrays.swaps[variable, octave, 1] += _VISIT_WORK + (I[LOG_END] - I[LOG_START]) // 2
 
 
 @routine
-def _occasional_moves(chain: ScanArrays, variable: int, rng: Generator) -> None:
+def _occasional_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None:
     """The moves that keep a chain from being trapped: long ones, and those of two sites."""
-    sites, settings = chain.sites, chain.settings
+    sites, settings = arrays.sites, arrays.settings
     first, size = sites.first[variable], sites.size[variable]
     if sites.kind[variable] == INTEGERS:
         for site in range(first, first + size):
             for turn in range(2 + LEAPS * (settings.landmarks_per_site[variable] > 0)):
-                move, log_odds_back = _far_move(chain, variable, site, turn, rng)
-                metropolis_step(chain, variable, FAR, move, log_odds_back, rng)
+                move, log_odds_back = _far_move(arrays, variable, site, turn, rng)
+                metropolis_step(arrays, variable, FAR, move, log_odds_back, rng)
     for _ in range(settings.pairs[variable]):
-        move = _paired_move(chain, variable, first + below(size, rng), rng)
-        metropolis_step(chain, variable, PAIRED, move, 0.0, rng)
+        move = _paired_move(arrays, variable, first + below(size, rng), rng)
+        metropolis_step(arrays, variable, PAIRED, move, 0.0, rng)
 
 
 @routine
-def _focused_pass(chain: ScanArrays, rng: Generator) -> None:
-    I, sites = pointer_to(chain.buffer), chain.sites
-    for site in chain.settings.focus:
-        for turn in _turns(chain, site, True):
-            move = moves.relabel(I, sites, site, turn)
-            metropolis_step(chain, owner_of(sites, site), FAR, move, 0.0, rng)
-
-
-@routine
-def _exchange_rivals(chain: ScanArrays, rng: Generator) -> None:
-    I, sites, rivals = pointer_to(chain.buffer), chain.sites, pointer_to(chain.settings.rivals)
-    for k in range(len(chain.settings.rivals)):
-        site, other = rivals[2 * k], rivals[2 * k + 1]
+def _exchange_pairs(arrays: ScanArrays, rng: Generator) -> None:
+    I, sites = pointer_to(arrays.buffer), arrays.sites
+    pairs = pointer_to(arrays.settings.exchange_pairs)
+    for k in range(arrays.settings.lengths[EXCHANGE_PAIRS]):
+        site, other = pairs[2 * k], pairs[2 * k + 1]
         if moves.value_at(I, site) != moves.value_at(I, other):  # most are both out
             move = moves.exchange(I, sites, site, other)
-            metropolis_step(chain, owner_of(sites, site), FAR, move, 0.0, rng)
+            metropolis_step(arrays, owner_of(sites, site), FAR, move, 0.0, rng)
 
 
 @inlined
 def _far_move(
-    chain: ScanArrays, variable: int, site: int, turn: int, rng: Generator
+    arrays: ScanArrays, variable: int, site: int, turn: int, rng: Generator
 ) -> tuple[Move, float]:
     """A stride of any length, a pairing across a finite range, or a leap to a landmark."""
-    I, sites, settings = pointer_to(chain.buffer), chain.sites, chain.settings
+    I, sites, settings = pointer_to(arrays.buffer), arrays.sites, arrays.settings
     width, stay = sites.upper[site] - sites.lower[site] + 1, Move(site, 0, site, 0)
     if has_labels(sites, variable, site):
         return stay, 0.0
@@ -228,15 +228,15 @@ def _far_move(
 
 
 @inlined
-def _paired_move(chain: ScanArrays, variable: int, site: int, rng: Generator) -> Move:
+def _paired_move(arrays: ScanArrays, variable: int, site: int, rng: Generator) -> Move:
     """An exchange keeps the set of values, a transfer their sum, a joint step their difference."""
-    I, sites = pointer_to(chain.buffer), chain.sites
+    I, sites = pointer_to(arrays.buffer), arrays.sites
     other = partner_of(sites, variable, site, rng)
     is_binary = sites.upper[site] - sites.lower[site] == 1
     is_foreign = not 0 <= other - sites.first[variable] < sites.size[variable]
     way = below(3 if is_foreign else 1 if is_binary else 2, rng)
     if way == 0:
         return moves.exchange(I, sites, site, other)
-    stride = log_uniform(min(chain.settings.reach[site], chain.settings.reach[other]), rng)
+    stride = log_uniform(min(arrays.settings.reach[site], arrays.settings.reach[other]), rng)
     step = moves.signed_stride(I, site, stride, below(2, rng))
     return moves.shift_two(I, sites, site, step, other, -step if way == 1 else step)

@@ -4,21 +4,19 @@ import math
 
 from numpy.random import Generator
 
-from pymc_discrete_hmc.dynamics.chain import (
-    COLLECTIVE,
-    FAULTS,
-    HAZARD_BUDGET,
-    JUMPS,
-    LOGP_CHANGE,
-    POSSIBLE,
-    RATIOS,
-    TALLY_SHAPE,
-    ScanArrays,
-)
+from pymc_discrete_hmc.dynamics.arrays import ScanArrays
 from pymc_discrete_hmc.dynamics.edge import acceptance, barker_rates, follow_edge
 from pymc_discrete_hmc.dynamics.moves import Move, make, value_at
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION, row_start
 from pymc_discrete_hmc.dynamics.statistics import list_changes
+from pymc_discrete_hmc.dynamics.tally import (
+    COLLECTIVE,
+    FAULTS,
+    JUMPS,
+    POSSIBLE,
+    RATIOS,
+    TALLY_SHAPE,
+)
 from pymc_discrete_hmc.native.buffer import discard
 from pymc_discrete_hmc.native.cache import inlined
 from pymc_discrete_hmc.native.intrinsics import (
@@ -39,18 +37,18 @@ LONGEST_VISIT = 8.0
 
 
 @inlined
-def events_of(chain: ScanArrays, variable: int, family: int) -> Pointer:
+def events_of(arrays: ScanArrays, variable: int, family: int) -> Pointer:
     """Their row of the tally."""
     families, events = TALLY_SHAPE
-    return shifted(pointer_to(chain.tally), (variable * families + family) * events)
+    return shifted(pointer_to(arrays.tally), (variable * families + family) * events)
 
 
 @inlined
-def _try(chain: ScanArrays, events: Pointer, move: Move) -> float:
+def _try(arrays: ScanArrays, events: Pointer, move: Move) -> float:
     """Make the move and give its log ratio, or give minus infinity and leave the state alone."""
     if move.step == 0:
         return -math.inf
-    I = pointer_to(chain.buffer)
+    I = pointer_to(arrays.buffer)
     log_ratio = make(I, move)
     events[RATIOS] += 1
     if events[RATIOS] & 63 == 0:
@@ -64,77 +62,77 @@ def _try(chain: ScanArrays, events: Pointer, move: Move) -> float:
 
 
 @inlined
-def _settle(chain: ScanArrays, events: Pointer, log_ratio: float, keep: bool) -> None:
+def _settle(arrays: ScanArrays, events: Pointer, log_ratio: float, keep: bool) -> None:
     if keep:
         events[JUMPS] += 1
-        chain.running[LOGP_CHANGE] += log_ratio
+        arrays.logp_change[0] += log_ratio
     else:
-        discard(pointer_to(chain.buffer))
+        discard(pointer_to(arrays.buffer))
 
 
 @inlined
 def _follow(
-    chain: ScanArrays, product: float, square: float, log_ratio: float, time: float, rng: Generator
+    arrays: ScanArrays, product: float, square: float, log_ratio: float, time: float, rng: Generator
 ) -> tuple[float, bool]:
     if square * time**2 > LONGEST_VISIT**2:
         time = LONGEST_VISIT / math.sqrt(square)
-    hazard_budget = chain.running[HAZARD_BUDGET]
+    hazard_budget = arrays.hazard_budget[0]
     push, moved, hazard_budget = follow_edge(product, square, log_ratio, time, hazard_budget, rng)
-    chain.running[HAZARD_BUDGET] = hazard_budget
+    arrays.hazard_budget[0] = hazard_budget
     return push, moved
 
 
 @inlined
 def visit_locally(
-    chain: ScanArrays, variable: int, family: int, move: Move, rng: Generator
+    arrays: ScanArrays, variable: int, family: int, move: Move, rng: Generator
 ) -> bool:
     """Each site has a momentum, which favours raising it. In a permutation each item has one.
 
     Returns whether the state has changed.
     """
-    events = events_of(chain, variable, family)
-    log_ratio = _try(chain, events, move)
-    if chain.chances.size and move.step:
-        chain.chances[move.site] = 1.0 / (1.0 + math.exp(-log_ratio * move.step))
+    events = events_of(arrays, variable, family)
+    log_ratio = _try(arrays, events, move)
+    if arrays.probabilities.size and move.step:
+        arrays.probabilities[move.site] = 1.0 / (1.0 + math.exp(-log_ratio * move.step))
     if log_ratio == -math.inf:
         return False
-    I, momentum = pointer_to(chain.buffer), pointer_to(chain.momentum.local)
+    I, momentum = pointer_to(arrays.buffer), pointer_to(arrays.momentum.local)
     site, other, sign = move.site, move.other, select(move.step > 0, 1.0, -1.0)
     if move.other_step == 0:
-        push, moved = _follow(chain, sign * momentum[site], 1.0, log_ratio, LOCAL_TIME, rng)
+        push, moved = _follow(arrays, sign * momentum[site], 1.0, log_ratio, LOCAL_TIME, rng)
         momentum[site] += sign * push
     else:
-        if at(chain.sites.kind, variable) == PERMUTATION:
-            start, sign = row_start(chain.sites, variable, site), 1.0 if other > site else -1.0
+        if at(arrays.sites.kind, variable) == PERMUTATION:
+            start, sign = row_start(arrays.sites, variable, site), 1.0 if other > site else -1.0
             site, other = start + value_at(I, move.other), start + value_at(I, move.site)
         along = sign * math.sqrt(0.5)  # so that the direction has length 1
         component = along * (momentum[site] - momentum[other])
-        push, moved = _follow(chain, component, 1.0, log_ratio, LOCAL_TIME, rng)
+        push, moved = _follow(arrays, component, 1.0, log_ratio, LOCAL_TIME, rng)
         momentum[site] += along * push
         momentum[other] -= along * push
-    _settle(chain, events, log_ratio, moved)
+    _settle(arrays, events, log_ratio, moved)
     return moved
 
 
 @inlined
 def metropolis_step(
-    chain: ScanArrays, variable: int, family: int, move: Move, log_odds_back: float, rng: Generator
+    arrays: ScanArrays, variable: int, family: int, move: Move, log_odds_back: float, rng: Generator
 ) -> None:
     """For a move that will not come again, so that no momentum is worth keeping: a Metropolis test.
 
     `log_odds_back` is how much likelier it was to be offered from the other end.
     """
-    events = events_of(chain, variable, family)
-    log_ratio = _try(chain, events, move)
+    events = events_of(arrays, variable, family)
+    log_ratio = _try(arrays, events, move)
     if log_ratio > -math.inf:
-        _settle(chain, events, log_ratio, rng.random() < acceptance(log_ratio + log_odds_back))
+        _settle(arrays, events, log_ratio, rng.random() < acceptance(log_ratio + log_odds_back))
 
 
 @inlined
-def _project(chain: ScanArrays, count: int) -> tuple[float, float]:
+def _project(arrays: ScanArrays, count: int) -> tuple[float, float]:
     """The listed changes as a direction: its product with the momentum, and its squared length."""
-    directions, momentum, width = chain.directions, chain.momentum, chain.direction.size
-    changed, change = chain.statistics.changed, chain.statistics.change
+    directions, momentum, width = arrays.directions, arrays.momentum, arrays.direction.size
+    changed, change = arrays.statistics.changed, arrays.statistics.change
     product = squared_length = 0.0
     for column in range(width):
         component, weights = 0.0, shifted(pointer_to(directions.basis), column)
@@ -142,7 +140,7 @@ def _project(chain: ScanArrays, count: int) -> tuple[float, float]:
             row = at(directions.row, at(changed, k))
             if row >= 0:
                 component = multiply_add(at(change, k), weights[row * width], component)
-        pointer_to(chain.direction)[column] = component
+        pointer_to(arrays.direction)[column] = component
         product += component * at(momentum.shared, column)
         squared_length += component * component
     for k in range(count if momentum.own.size else 0):
@@ -154,19 +152,19 @@ def _project(chain: ScanArrays, count: int) -> tuple[float, float]:
 
 
 @inlined
-def _push(chain: ScanArrays, count: int, amount: float) -> None:
+def _push(arrays: ScanArrays, count: int, amount: float) -> None:
     """Add a multiple of the direction that `_project` found to the momentum."""
-    for column in range(chain.direction.size):
-        pointer_to(chain.momentum.shared)[column] += amount * at(chain.direction, column)
-    for k in range(count if chain.momentum.own.size else 0):
-        statistic, change = chain.statistics.changed[k], chain.statistics.change[k]
-        chain.momentum.own[statistic] += amount * chain.directions.scale[statistic] * change
+    for column in range(arrays.direction.size):
+        pointer_to(arrays.momentum.shared)[column] += amount * at(arrays.direction, column)
+    for k in range(count if arrays.momentum.own.size else 0):
+        statistic, change = arrays.statistics.changed[k], arrays.statistics.change[k]
+        arrays.momentum.own[statistic] += amount * arrays.directions.scale[statistic] * change
 
 
 @inlined
-def _record(chain: ScanArrays, count: int, rate: float) -> None:
-    survey, rows = chain.survey, chain.directions.row
-    changed, change = chain.statistics.changed, chain.statistics.change
+def _record(arrays: ScanArrays, count: int, rate: float) -> None:
+    survey, rows = arrays.survey, arrays.directions.row
+    changed, change = arrays.statistics.changed, arrays.statistics.change
     for k in range(count):
         if not abs(change[k]) < math.inf:
             return
@@ -182,19 +180,19 @@ def _record(chain: ScanArrays, count: int, rate: float) -> None:
 
 @inlined
 def visit_collectively(
-    chain: ScanArrays, variable: int, move: Move, only_survey: bool, rng: Generator
+    arrays: ScanArrays, variable: int, move: Move, only_survey: bool, rng: Generator
 ) -> None:
-    events = events_of(chain, variable, COLLECTIVE)
-    log_ratio = _try(chain, events, move)
+    events = events_of(arrays, variable, COLLECTIVE)
+    log_ratio = _try(arrays, events, move)
     if log_ratio == -math.inf:
         return
-    count = list_changes(pointer_to(chain.buffer), chain.sites, chain.statistics, variable, move)
+    count = list_changes(pointer_to(arrays.buffer), arrays.sites, arrays.statistics, variable, move)
     moved = False
     if only_survey:
-        _record(chain, count, barker_rates(log_ratio)[0])
+        _record(arrays, count, barker_rates(log_ratio)[0])
     else:
-        product, squared_length = _project(chain, count)
+        product, squared_length = _project(arrays, count)
         if 1e-300 < squared_length < math.inf:
-            push, moved = _follow(chain, product, squared_length, log_ratio, COLLECTIVE_TIME, rng)
-            _push(chain, count, push)
-    _settle(chain, events, log_ratio, moved)
+            push, moved = _follow(arrays, product, squared_length, log_ratio, COLLECTIVE_TIME, rng)
+            _push(arrays, count, push)
+    _settle(arrays, events, log_ratio, moved)

@@ -1,17 +1,18 @@
 """The statistics among which warm-up looks for slow ones, and their values at a state."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.dynamics import statistics as forms
-from pymc_discrete_hmc.dynamics.chain import Directions
+from pymc_discrete_hmc.dynamics.arrays import Directions
 from pymc_discrete_hmc.dynamics.sites import LABELS, PERMUTATION
 from pymc_discrete_hmc.dynamics.statistics import Statistics
 from pymc_discrete_hmc.model.directions import MAX_DENSE, LinearStatistic, assemble, label_count
 from pymc_discrete_hmc.native.buffer import Floats, Ints
-from pymc_discrete_hmc.ratios.target import Target
+from pymc_discrete_hmc.ratios.target import Blueprint, Target
 from pymc_discrete_hmc.spaces.space import Member
 from pymc_discrete_hmc.tuning.combinations import COMBINATIONS, Combinations
 
@@ -34,19 +35,22 @@ class Candidates:
         measures: Sequence[LinearStatistic],
         learns: bool,
     ) -> None:
-        self._members, self._expressions, self._compiled = members, expressions, compiled
-        self._measures, self._learns = list(measures), learns
+        self._members = members
+        self._expressions = expressions
+        self._compiled = compiled
+        self._measures = list(measures)
+        self._learns = learns
         self.compiled_count = sum(size for _, size in compiled)
-        self.followed = assemble(expressions, self.compiled_count, measures)
+        self.basis = assemble(expressions, self.compiled_count, measures)
         self.order = np.argsort(self._priorities(), kind="stable")
         if learns:  # too many to mix: leave out the least promising
             is_dense = np.repeat([True, *map(_is_dense, measures)], self._sizes())
             is_dense[self.order[is_dense[self.order]][MAX_DENSE:]] = False
-            self.followed = self.followed._replace(is_dense=is_dense)
+            self.basis = self.basis._replace(is_dense=is_dense)
 
     def needed_for(self, directions: Directions) -> Statistics:
         """The statistics, without the linear ones if the directions give them no weight."""
-        statistics, rows = self.followed.statistics, directions.row[self.compiled_count :]
+        statistics, rows = self.basis.statistics, directions.row[self.compiled_count :]
         if directions.basis[rows[rows >= 0]].any() or directions.scale.any():
             return statistics
         return statistics._replace(form=np.full_like(statistics.form, forms.NOTHING))
@@ -69,6 +73,8 @@ class Candidates:
         }
 
     def with_learnt(self, learnt: dict[int, Floats]) -> "Candidates":
+        if not learnt:
+            return self
         measures = list(self._measures)
         for k, columns in learnt.items():
             weights = np.column_stack([measures[k].weights[:, :-COMBINATIONS], columns])
@@ -76,9 +82,7 @@ class Candidates:
         return Candidates(self._members, self._expressions, self._compiled, measures, self._learns)
 
     def values(self, target: Target) -> Floats:
-        compiled = target.statistics()  # fewer, if the target has fallen back on the full logp
-        missing = np.zeros(self.compiled_count - compiled.size)
-        return np.concatenate([compiled, missing, self.linear_values(target.state)])
+        return np.concatenate([target.statistics(), self.linear_values(target.state)])
 
     def linear_values(self, state: Ints) -> Floats:
         pairs = zip(self._members, self._measures, strict=True)
@@ -117,15 +121,16 @@ class Candidates:
 
 
 def candidates_for(
-    target: Target,
+    blueprint: Blueprint,
     members: Sequence[Member],
     expressions: list[Variable],
     count: int,
     measures: Sequence[LinearStatistic] | None,
 ) -> Candidates:
     """The expressions hold `count` numbers. Without `measures`, they are found from the model."""
-    compiled = [("the given expressions", count), (MODEL_SUMS, target.statistics().size - count)]
-    data = [values for view, values in target.blueprint.constants if view.is_float]
+    sums = sum(math.prod(view.shape) for view in blueprint.statistics) - count
+    compiled = [("the given expressions", count), (MODEL_SUMS, sums)]
+    data = [values for view, values in blueprint.constants if view.is_float]
     found = measures or [automatic_measure(member, data) for member in members]
     return Candidates(members, expressions, compiled, found, learns=measures is None)
 

@@ -6,7 +6,7 @@ inputs of the target, like the variables of other steps.
 
 import hashlib
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,18 @@ def value_of_data(variable: Variable) -> Any:
     return variable.container.storage[0]
 
 
+def is_data(variable: Variable) -> bool:
+    return hasattr(variable, "container")  # several times quicker than `isinstance`
+
+
+def read(variable: Variable, point: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The value of a value variable, or the present one of live data."""
+    return value_of_data(variable) if is_data(variable) else point[variable.name]
+
+
 class DataWatch:
+    """Remembers the data behind some graphs. Live data may change, but not their shapes."""
+
     def __init__(self, outputs: Sequence[Variable], live: Sequence[Variable]) -> None:
         self._live = {variable: np.shape(value_of_data(variable)) for variable in live}
         self._seen = {

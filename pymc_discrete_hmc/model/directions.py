@@ -31,6 +31,8 @@ class LinearStatistic(NamedTuple):
 
 
 class DirectionBasis(NamedTuple):
+    """The statistics that directions are made of. The dense ones may be combined."""
+
     expressions: list[Variable]  # in terms of the value variables
     statistics: Statistics
     is_dense: NDArray[np.bool_]  # for each statistic

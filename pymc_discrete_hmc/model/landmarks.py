@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_discrete_hmc.dynamics.sites import INTEGERS
+from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -15,6 +16,8 @@ _FARTHEST = 2.0**55
 
 
 class Landmarks:
+    """They depend on the other variables, so warm-up places them again from time to time."""
+
     def __init__(self, model: Any, space: Space, point: Point) -> None:
         self._members = space.members
         wanted = [m.support.landmarks if m.support.kind == INTEGERS else () for m in space.members]
@@ -25,10 +28,11 @@ class Landmarks:
         facts = Facts({v: np.asarray(point[v.name]) for v in model.value_vars})
         self._program = Program(model.value_vars, outputs, facts)
 
-    def tables(self, point: Point) -> dict[str, np.ndarray]:
-        """The entries of a plan that hold the landmarks, as they are at this point."""
+    def tables(self, state: State) -> dict[str, np.ndarray]:
+        """The entries of the scan's settings that hold them, as they are at this state."""
         if not self._counts.any():
             return {}
+        point = state.to_point(self._program.inputs)
         values = iter(self._program(*(point[v.name] for v in self._program.inputs)))
         tables = [
             np.array(

@@ -114,6 +114,40 @@ def call_address(typing: Any, address: Any, arguments: Any) -> Intrinsic:
 
 
 @intrinsic
+def call_routine(typing: Any, address: Any, arguments: Any) -> Intrinsic:
+    """Call the Numba function at `address`, which returns nothing. Its exceptions pass through."""
+    kinds = tuple(arguments)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention = context.call_conv
+        kind = convention.get_function_type(types.none, kinds)
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        unpacked = cgutils.unpack_tuple(builder, values[1])
+        status, _ = convention.call_function(builder, function, types.none, kinds, unpacked)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, arguments), build
+
+
+@intrinsic
+def words_at(typing: Any, address: Any) -> Intrinsic:
+    return _instruction(INTEGERS(types.int64), lambda b, x: b.inttoptr(x, _WORD.as_pointer()))
+
+
+@intrinsic
+def contents_address(typing: Any, box: Any) -> Intrinsic:
+    """Where a `structref` keeps its first field."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.nrt.meminfo_data(builder, builder.extract_value(arguments[0], 0))
+        return builder.ptrtoint(data, _WORD)
+
+    return types.int64(box), build
+
+
+@intrinsic
 def call_python(typing: Any, address: Any) -> Intrinsic:
     """Call the Python object at `address` without arguments, and give the result's truth.
 

@@ -1,13 +1,14 @@
 """Holding a chain to the model's own log density, from its first draw to its last."""
 
+import functools
+
 import numpy as np
 
-from pymc_discrete_hmc.collapse import Collapse
-from pymc_discrete_hmc.collapse.view import read
+from pymc_discrete_hmc.collapse.conditionals import PointConditionals
+from pymc_discrete_hmc.model.data import read
 from pymc_discrete_hmc.model.variables import Point
-from pymc_discrete_hmc.ratios.check import Reading, Reference
-from pymc_discrete_hmc.ratios.density import Density
-from pymc_discrete_hmc.spaces.space import Space
+from pymc_discrete_hmc.ratios.check import Reading
+from pymc_discrete_hmc.sampler.sampler import Sampler
 
 _SHARE = 0.01  # of a chain's time. Both costs are estimates, so this leaves room below 2%.
 
@@ -16,7 +17,9 @@ class AuditCalendar:
     """Draws 1, 8, 64 and so on are audited, and between them as many as the chain can afford."""
 
     def __init__(self) -> None:
-        self._draws, self._next_fixed, self._savings = 0, 1, 0.0
+        self._draws = 0
+        self._next_fixed = 1
+        self._savings = 0.0
 
     def is_due(self, draw_cost: float, audit_cost: float) -> bool:
         """Call it once for each draw."""
@@ -32,24 +35,34 @@ class AuditCalendar:
 
 class JointAudit:
     """The marginal that the sites move under, times the parents' conditional law, must be the
-    model as it was written. `density` is that model."""
+    model as it was written."""
 
-    def __init__(self, density: Density, space: Space, collapse: Collapse) -> None:
-        self.reference, self._space, self._collapse = Reference(density), space, collapse
+    def __init__(self, sampler: Sampler) -> None:
+        assert sampler.conditionals
+        self._sampler = sampler
+        self._conditionals = sampler.conditionals
+        self._reference = sampler.written
 
-    def mismatch(self, point: Point, log_marginal: float) -> str | None:
-        return self.reference.confirm(lambda: self._compare(point, log_marginal))
+    def mismatch(self, point: Point, logp: float, log_marginal: float) -> str | None:
+        """`logp` is what the chain has made of the two."""
+        return self._reference.confirm(lambda: self._compare(point, logp, log_marginal))
 
     def reading_at(self, point: Point) -> Reading:
-        others = [np.asarray(read(v, point), v.type.dtype) for v in self.reference.density.others]
-        return self.reference(self._space.state_of(point), others)
+        others = [np.asarray(read(v, point), v.type.dtype) for v in self._reference.density.others]
+        return self._reference(self._sampler.space.state_of(point), others)
 
-    def _compare(self, point: Point, log_marginal: float) -> str | None:
+    def _compare(self, point: Point, logp: float, log_marginal: float) -> str | None:
         """The identity holds for any parents, and the model's own graph may underflow at ours."""
+        mismatch = self._reference.total_mismatch(logp, self.reading_at(point))
+        if not mismatch:
+            return None
+        moderate = self._conditionals.moderated(point)
+        if all(np.allclose(x, point[name]) for name, x in moderate.items()):
+            return mismatch
+        logp = log_marginal + self._law.log_density(point | moderate)
+        return self._reference.total_mismatch(logp, self.reading_at(point | moderate)) and mismatch
 
-        def at(values: Point) -> str | None:
-            logp = log_marginal + self._collapse.log_conditional(values)
-            return self.reference.total_mismatch(logp, self.reading_at(values))
-
-        mismatch = at(point)
-        return mismatch if mismatch and at(point | self._collapse.moderated(point)) else None
+    @functools.cached_property
+    def _law(self) -> PointConditionals:
+        state = self._sampler.new_state()
+        return PointConditionals(self._conditionals, state, np.random.default_rng(0))

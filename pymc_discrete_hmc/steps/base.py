@@ -1,29 +1,30 @@
-"""What all our step methods share: PyMC's protocol, starts, new data and warnings."""
+"""What all our step methods share: PyMC's protocol, new data, saved states and warnings."""
 
-import functools
-import math
+import contextlib
+import dataclasses
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from pymc.exceptions import SamplingError
 from pymc.model import modelcontext
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import DataClassState, dataclass_state
 from pymc.util import get_random_generator
-from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_discrete_hmc.model.data import can_be_live
+from pymc_discrete_hmc.model.data import DataWatch, can_be_live
+from pymc_discrete_hmc.model.density import DensityFailure
+from pymc_discrete_hmc.model.prepared import Findings, PreparedModel
+from pymc_discrete_hmc.model.state import ShapeChanged
 from pymc_discrete_hmc.model.variables import Point, choose_variables, default_start
-from pymc_discrete_hmc.ratios.density import Density
-from pymc_discrete_hmc.sampler.audit import AuditCalendar
-from pymc_discrete_hmc.sampler.settled import settled
-from pymc_discrete_hmc.sampler.watch import ChainWatch
-from pymc_discrete_hmc.spaces.space import Space, check_site_count
-from pymc_discrete_hmc.steps.problem import Problem
+from pymc_discrete_hmc.sampler.chain import Chain, load_kernels
+from pymc_discrete_hmc.sampler.explain import warnings_of
+from pymc_discrete_hmc.sampler.sampler import Sampler
 
 COMMON_STATS: dict[str, tuple[type, list[int] | None]] = {
     "dhmc_ratios": (np.int64, []),
@@ -35,8 +36,18 @@ COMMON_STATS: dict[str, tuple[type, list[int] | None]] = {
 _SHOWN_STATS = {"dhmc_jumps": "Jumps", "dhmc_ratios": "Ratios"}
 
 
+@dataclass_state
+class DiscreteStepState(StepMethodState):
+    """Traces store it by this name. It holds only plain values, so that any release can open it."""
+
+    tune: bool
+    _saved_chain: tuple[str, bytes] | None  # the sampler's fingerprint, and the chain's memory
+
+
 class DiscreteStep(BlockedStep):
-    """Subclasses build the problem, start a chain on it, and move its target once a draw."""
+    """A subclass says which sampler a model gets. A step runs one chain of it at a time."""
+
+    _state_class = DiscreteStepState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("blocked") is False and not args and kwargs.get("vars") is None:
@@ -52,78 +63,56 @@ class DiscreteStep(BlockedStep):
         initial_point: Point | None,
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
-        self._model, self._compile_kwargs = modelcontext(model), dict(compile_kwargs or {})
+        self._model = modelcontext(model)
+        self._compile_kwargs = dict(compile_kwargs or {})
         self._sampled = choose_variables(self._model, vars)
         self.vars = list(self._sampled)
-        self._news: str | None = None  # for the log, where it is no warning
-        self._live_data: list[Variable] = []
+        self._findings = Findings()
+        self._saved: tuple[str, bytes] | None = None  # a chain to go on with
+        self._warnings: list[str] = []  # raised when the step is built, and sent from a chain
         self._rebuild(initial_point)
         self._reset(rng, None)
         self._warn()
 
     @abstractmethod
-    def _build(self, space: Space, point: Point) -> Problem:
-        """Compile the model. This is called again whenever its data change."""
-
-    @abstractmethod
-    def _start_chain(self, point: Point) -> None:
-        """Forget the last chain. The target holds the new one's start."""
-
-    @abstractmethod
-    def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
-        """Move the target, and tell `_watch`. Returns the change in log density, and the stats."""
-
-    def _forget_chain(self) -> None:
-        """Before a new chain's first point is loaded."""
-        self._problem.start_chain()
-
-    def _prepare(self, point: Point) -> Point:
-        """A chance to change other variables first, in the point and the target alike."""
-        return point
+    def _configure(self, prepared: PreparedModel) -> Sampler:
+        """This is called again whenever the data change, or a chain fails an audit."""
 
     @property
-    def _active_problem(self) -> Problem:
-        """The one that the next draw moves."""
-        return self._problem
-
-    def _complete(self, point: Point, problem: Problem) -> tuple[Point, float]:
-        """The draw's final point, and the model's log density there."""
-        return point, problem.logp
-
-    @property
-    def _written_density(self) -> Density:
-        """The model as written, with nothing collapsed."""
-        return self._problem.density
-
-    def _audit_cost(self, problem: Problem) -> float:
-        return problem.audit_cost
-
-    def _audit(self, point: Point, problem: Problem) -> None:
-        """Any checks of a finished draw, beyond the problem's own."""
-        return
+    def _statistics(self) -> dict[str, type]:
+        """The numbers that every draw of this class reports."""
+        declared = type(self).stats_dtypes_shapes.items()
+        return {name: kind for name, (kind, shape) in declared if shape == []}
 
     def _rebuild(self, point: Point | None) -> None:
-        check_site_count(self._model, self._sampled)
-        point = point or default_start(self._model)
-        space = Space(self._model, {value: np.shape(point[value.name]) for value in self._sampled})
-        self._problem = self._build(space, point)
-        self._has_started = False
+        self._chain: Chain | None = None
+        model, findings = self._model, self._findings
+        prepared = PreparedModel(model, self._sampled, point, self._compile_kwargs, findings)
+        sampler = self._configure(prepared)
+        load_kernels(sampler, prepared.point)
+        observed = [model.rvs_to_values[law] for law in model.observed_RVs]
+        graphs = [*sampler.density.graph.terms, *sampler.density.graph.statistics, *observed]
+        self._data = DataWatch([*graphs, *model.basic_RVs, *model.potentials], findings.live_data)
+        self._sampler = sampler
+        self._warnings += warnings_of(sampler)
 
     def _warn(self) -> None:
-        while self._problem.notes:
-            warnings.warn(f"{type(self).__name__}: {self._problem.notes.pop(0)}", stacklevel=4)
+        while self._warnings:
+            warnings.warn(f"{type(self).__name__}: {self._warnings.pop(0)}", stacklevel=4)
 
-    def _current_problem(self) -> Problem:
-        """The problem for the model's present data, outside of sampling."""
-        if self._problem.is_outdated():
+    def _current_sampler(self) -> Sampler:
+        """The one for the model's present data, outside of sampling."""
+        if self._data.changed(thorough=self._chain is None):
             self._rebuild(None)
             self._warn()
-        return self._problem
+        return self._sampler
 
     def _reset(self, rng: Any, length: int | None) -> None:
-        self.rng, self.tune = get_random_generator(rng, copy=False), True
-        self._chain_length, self._has_started = length, False
-        self._problem.start_chain()
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self._draws_left = length
+        self._anchor: Point | None = None  # where the chain's warm-up ended
+        self._saved_chain = None
 
     def set_rng(self, rng: Any) -> None:
         """How PyMC starts a chain before version 6.3."""
@@ -135,49 +124,91 @@ class DiscreteStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         # A buffer does not travel, so a copy starts a chain of its own.
-        return {**vars(self), "_has_started": False}
+        return {**vars(self), "_chain": None}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        if not self._has_started:
-            self._forget_chain()
-        if self._problem.is_outdated(point):
-            changed = [*self._live_data, *self._problem.changed_data()] if self._has_started else []
-            laws = [self._model.values_to_rvs[value] for value in self._sampled]
-            self._live_data = can_be_live(list(dict.fromkeys(changed)), laws)
-            self._rebuild(point)
-        problem = self._active_problem
-        problem.load(point, self.rng)
-        if not self._has_started:
-            self._watch = self._new_watch(problem)
-            self._audits = AuditCalendar()
-            self._start_chain(point)
-            self._has_started = True
-        point = self._prepare(point)
-        logp_change, stats = self._move(point)
-        point = problem.unload(point, logp_change)
-        costs = problem.draw_cost(stats["dhmc_ratios"]), self._audit_cost(problem)
-        if is_due := self._audits.is_due(*costs):
-            problem.audit()
-        point, logp = self._complete(point, problem)
-        if is_due or not math.isfinite(logp):
-            self._audit(point, problem)
-        return point, [{**stats, "dhmc_logp": logp, "warning": self._take_warning()}]
+        if changed := self._data.changed(thorough=self._chain is None):
+            self._follow_data(changed if self._chain else [], point)
+        while True:
+            try:
+                return self._draw(point)
+            except ShapeChanged:
+                self._rebuild(point)
+            except DensityFailure as failure:
+                kind = "collapse_failure" if self._sampler.conditionals else "ratio_failure"
+                self._findings = dataclasses.replace(self._findings, **{kind: str(failure)})  # type: ignore[arg-type]
+                self._rebuild(point)  # the draw is made again, from the point that came in
 
-    def _new_watch(self, problem: Problem) -> ChainWatch:
-        start = problem.target.state.copy()
-        is_settled = functools.partial(settled, self._written_density, problem.density, start)
-        return ChainWatch(problem.space, start, self._chain_length, problem.note, is_settled)
+    def _follow_data(self, changed_in_chain: list[Any], point: Point) -> None:
+        """Data that change within a chain will probably do so at every draw."""
+        live = [*self._findings.live_data, *changed_in_chain] if changed_in_chain else []
+        laws = [self._model.values_to_rvs[value] for value in self._sampled]
+        live = can_be_live(list(dict.fromkeys(live)), laws)
+        failure = self._findings.ratio_failure if changed_in_chain else None
+        self._findings = Findings(live, self._findings.collapse_failure, failure)
+        self._rebuild(point)
 
-    def _take_warning(self) -> SamplerWarning | None:
+    def _draw(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if self._chain is None:
+            self._chain, point = self._start_chain(point)
+        point, stats = self._chain.draw(point, self.tune)
+        if self._anchor is None and not self.tune:
+            self._anchor = {name: np.copy(value) for name, value in point.items()}
+        if self._draws_left is not None:
+            self._draws_left -= 1
+        context = self._chain.context
+        has_message = self._warnings or context.warnings or context.news
+        stats["warning"] = self._take_message(context) if has_message else None
+        return point, [stats]
+
+    def _start_chain(self, point: Point) -> tuple[Chain, Point]:
+        fingerprint, memory = self._saved or (None, None)
+        if memory and fingerprint != self._sampler.fingerprint:
+            raise ValueError(
+                "The `sampling_state` comes from another model, other options or another version "
+                "of pymc_discrete_hmc. Call `set_rng` to start a new chain instead."
+            )
+        chain = Chain(self._sampler, self.rng, memory)
+        if not memory and self._start_at_anchor(chain):
+            return chain, chain.go_to(point)
+        point = chain.start(point, self._draws_left)
+        self._saved = None
+        return chain, point
+
+    def _start_at_anchor(self, chain: Chain) -> bool:
+        """After warm-up, settings must not come from the present state, or a step that is rebuilt
+        at every draw would be biased. Returns whether the chain has started elsewhere."""
+        for find in (
+            (lambda: self._anchor, lambda: default_start(self._model)) if self._anchor else ()
+        ):
+            with contextlib.suppress(ShapeChanged, SamplingError):
+                chain.start(find(), self._draws_left)
+                chain.end_warm_up()
+                return True
+        return False
+
+    def _take_message(self, context: Any) -> SamplerWarning:
         """This statistic is the only channel from a worker process to the user."""
-        notes = self._problem.notes
-        news, self._news = self._news, None
-        if not notes:
-            name = type(self).__name__
-            return news and SamplerWarning(WarningType.CONVERGENCE, f"{name}: {news}", "info")
-        message = "\n".join(f"{type(self).__name__}: {note}" for note in notes)
-        notes.clear()
-        return SamplerWarning(WarningType.CONVERGENCE, message, "warn")
+        texts = [*self._warnings, *context.warnings]
+        message = "\n".join(f"{type(self).__name__}: {text}" for text in texts or context.news)
+        for channel in (self._warnings, context.warnings, context.news):
+            channel.clear()
+        return SamplerWarning(WarningType.CONVERGENCE, message, "warn" if texts else "info")
+
+    @property
+    def _saved_chain(self) -> tuple[str, bytes] | None:
+        """For `sampling_state`."""
+        return (self._sampler.fingerprint, self._chain.save()) if self._chain else self._saved
+
+    @_saved_chain.setter
+    def _saved_chain(self, saved: tuple[str, bytes] | None) -> None:
+        self._saved = saved
+        self._chain = None
+
+    @BlockedStep.sampling_state.setter
+    def sampling_state(self, state: DataClassState) -> None:
+        if type(state) is not DataClassState:  # the first release saved this, with nothing in it
+            BlockedStep.sampling_state.fset(self, state)
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:

@@ -11,7 +11,9 @@ from pymc_discrete_hmc.dynamics.process.exact import run_exact
 from pymc_discrete_hmc.dynamics.process.jumps import MAX_JUMPS
 from pymc_discrete_hmc.model.directions import NAMED_DIRECTIONS, checked_directions
 from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.native.calls import ByName
 from pymc_discrete_hmc.process.graph import Edges, checked_edge_directions, checked_pairs
+from pymc_discrete_hmc.process.update import Simulation
 from pymc_discrete_hmc.steps import options
 from pymc_discrete_hmc.steps.process import ProcessStep
 
@@ -68,7 +70,6 @@ class EventDrivenDiscreteHMC(ProcessStep):
     """
 
     name = "event_driven_discrete_hmc"
-    _length_options = "`duration`"
     _cure_for_obstacles = "Add an expression that it does change, or set `extra_rate` above 0."
 
     def __init__(
@@ -122,12 +123,10 @@ class EventDrivenDiscreteHMC(ProcessStep):
             compile_kwargs=compile_kwargs,
         )
 
-    def _kernel(self) -> tuple[Any, Any]:
-        return run_exact, self._duration
-
-    def _describe_dynamics(self) -> str:
+    def _simulation(self) -> Simulation:
         law = "Laplace" if self._settings.is_laplace else "Gaussian"
-        return f"exact, with {law} momentum, for a time of {self._duration:g} in each draw"
+        how = f"exact, with {law} momentum, for a time of {self._duration:g} in each draw"
+        return Simulation(ByName(run_exact), self._duration, "`duration`", how)
 
 
 def _directions_and_edges(

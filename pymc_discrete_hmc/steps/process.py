@@ -1,45 +1,46 @@
 """The base of the steps that simulate the process, exactly or not."""
 
-import contextlib
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.dynamics.process import arrays
-from pymc_discrete_hmc.dynamics.process.arrays import FAULTS, JUMPS, POSSIBLE, RATIOS, Settings
-from pymc_discrete_hmc.dynamics.process.jumps import MAX_JUMPS, MAX_RATIOS
+from pymc_discrete_hmc.dynamics.process.arrays import Settings
 from pymc_discrete_hmc.dynamics.process.neighbours import Graph
-from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.directions import DirectionBasis, LinearStatistic, assemble, follow
+from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.trials import perturbations
 from pymc_discrete_hmc.model.variables import Point
-from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.process import graph, reach
 from pymc_discrete_hmc.process.balance import Balance
-from pymc_discrete_hmc.process.chain import (
-    MAX_DIRECTION_ENTRIES,
+from pymc_discrete_hmc.process.slots import MOVED_BY, neighbours_of, slot_kind
+from pymc_discrete_hmc.process.update import (
     Design,
     Gradient,
     ProcessChain,
+    ProcessUpdate,
+    Simulation,
+    clear_errors,
 )
-from pymc_discrete_hmc.process.slots import MOVED_BY, neighbours_of, slot_kind
+from pymc_discrete_hmc.ratios.target import Target
+from pymc_discrete_hmc.sampler.chain import Chain
+from pymc_discrete_hmc.sampler.explain import describe_ratios
+from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.spaces.space import Space
 from pymc_discrete_hmc.steps import options
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
-from pymc_discrete_hmc.steps.explain import describe_ratios
-from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.recording import declare
+from pymc_discrete_hmc.updates.schedule import Schedule
 
 
 class ProcessStep(DiscreteStep):
     """A subclass checks its options, and says which kernel makes a draw."""
 
     stats_dtypes_shapes = COMMON_STATS
-    _length_options: str  # those that set the length of a draw, for messages
     _cure_for_obstacles = "Add an expression that it does change, or use directions='site'."
 
     def __init__(
@@ -57,35 +58,31 @@ class ProcessStep(DiscreteStep):
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
         """`directions` is None if the edges bring their own."""
-        self._directions, self._edges, self._balance = directions, edges, Balance(balance)
+        self._directions = directions
+        self._edges = edges
+        self._balance = Balance(balance)
         self._settings = settings._replace(balance=self._balance.code)
         self._records_momentum = options.flag("record_momentum", record_momentum)
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
         if self._records_momentum:
             declare(self, {"dhmc_momentum": (np.float64, [self._design.dimension])})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_chain": None}
-
     @abstractmethod
-    def _kernel(self) -> tuple[Any, Any]:
-        """The kernel that makes a draw, and its argument that says how long one is."""
+    def _simulation(self) -> Simulation:
+        """How a draw is made."""
 
-    @abstractmethod
-    def _describe_dynamics(self) -> str:
-        """For `explain`."""
-
-    def _gradient(self, problem: Problem) -> Gradient | None:
+    def _gradient(self, density: CompiledDensity) -> Gradient | None:
         return None
 
     def explain(self) -> str:
         """What the step will do with this model, and what makes it slow, if anything does."""
-        problem, design, given = self._current_problem(), self._design, self._directions
+        density = self._current_sampler().density
+        design, given = self._design, self._directions
         named = given if isinstance(given, str) else ", ".join(map(str, given or ["by edge"]))
         variables = [
             f"  {member.name}: {member.size:,} {'site' if member.size == 1 else 'sites'}, "
             f"moved by {MOVED_BY[kind]}"
-            for member, kind in zip(problem.space.members, self._kinds, strict=True)
+            for member, kind in zip(density.space.members, self._kinds, strict=True)
         ]
         return "\n".join(
             [
@@ -95,31 +92,28 @@ class ProcessStep(DiscreteStep):
                 f"Directions: {named}. The momentum has dimension {design.dimension:,}.",
                 f"Rates: {'stratified' if design.settings.stratified else 'locally balanced'}, "
                 f"with {self._balance.name}.",
-                f"Dynamics: {self._describe_dynamics()}.",
+                f"Dynamics: {self._simulation().description}.",
                 "Collapsed: nothing. Only DiscreteHMC collapses.",
-                *describe_ratios(problem.target, problem.verified.failure),
+                *describe_ratios(density),
             ]
         )
 
-    def _build(self, space: Space, point: Point) -> Problem:
-        followed, dimension = self._follow(space, point)
-        problem = Problem(
-            self._model, space, point, followed.expressions, self._compile_kwargs, self._live_data
-        )
+    def _configure(self, prepared: PreparedModel) -> Sampler:
+        space = prepared.space
+        followed, dimension = self._follow(space, prepared.point)
+        density = prepared.compile(prepared.terms, followed.expressions)
         has_pairs, has_graph = self._directions == "label_pairs", self._edges is not None
         self._kinds = [slot_kind(member, has_pairs, has_graph) for member in space.members]
-        neighbours = neighbours_of(space, self._kinds, self._graph(problem, point))
+        neighbours = neighbours_of(space, self._kinds, self._graph(density))
         self._design = Design(
             space.sites, followed.statistics, neighbours, dimension, self._settings, self._balance
-        )._replace(gradient=self._gradient(problem))
+        )._replace(gradient=self._gradient(density))
         self._is_examined = has_graph or not followed.expressions
-        if not self._is_examined and _could_load(problem, point):
-            self._examine(problem, point, may_orient=True)
-        # Compile the kernels here, so that workers inherit them or find them in the cache.
-        chain = ProcessChain(problem.target, self._design, np.random.default_rng(0))
-        chain.compile(*self._kernel())
-        problem.start_chain()
-        return problem
+        others = list(density.graph.others.values())
+        if not self._is_examined and density.possible_sites is not None:
+            self._examine(density, density.possible_sites.copy(), others, may_orient=True)
+        update = ProcessUpdate(density, self._design, self._simulation(), self._records_momentum)
+        return Sampler(prepared, Schedule(update), self._statistics, density)
 
     def _follow(self, space: Space, point: Point) -> tuple[DirectionBasis, int]:
         """The statistics, and the dimension of the momentum."""
@@ -138,18 +132,20 @@ class ProcessStep(DiscreteStep):
             )
         return followed, dimension
 
-    def _graph(self, problem: Problem, point: Point) -> Graph:
+    def _graph(self, density: CompiledDensity) -> Graph:
         if (edges := self._edges) is None:
             return graph.no_graph()
-        nodes, others = graph.node_count(problem.space, edges.pairs), _nearby(problem, point)
+        nodes = graph.node_count(density.space, edges.pairs)
+        others = _nearby(list(density.graph.others.values()))
         states = np.arange(nodes)[:, None]
         directions: Floats = edges.directions if edges.directions.size else np.diff(edges.pairs)
-        if problem.density.statistics:
-            values = np.array(list(map(reach.statistic_function(problem.density, others), states)))
+        if density.graph.statistics:
+            values = np.array(list(map(reach.statistic_function(density.graph, others), states)))
             directions = values[edges.pairs[:, 1]] - values[edges.pairs[:, 0]]
-        problem.target.condition_on(others)
-        is_possible = np.isfinite([problem.target.restart(state) for state in states])
-        name = problem.space.members[0].name
+        target = Target(density.blueprint)
+        target.condition_on(others)
+        is_possible = np.isfinite([target.restart(state) for state in states])
+        name = density.space.members[0].name
         if apart := graph.separated_nodes(edges.pairs, is_possible):
             raise ValueError(
                 f"No path of possible values joins the values {apart[0]} and {apart[1]} of "
@@ -163,18 +159,22 @@ class ProcessStep(DiscreteStep):
             )
         return graph.graph_of(edges, nodes, directions[:, 0])
 
-    def _examine(self, problem: Problem, point: Point, may_orient: bool) -> None:
-        """Try out a user's expressions. The target must hold a possible state, and keeps it."""
-        target, start = problem.target, problem.target.state.copy()
+    def _examine(
+        self, density: CompiledDensity, start: Ints, others: list[np.ndarray], may_orient: bool
+    ) -> None:
+        """Try out a user's expressions, from a possible state."""
+        target = Target(density.blueprint)
+        target.condition_on(others)
+        target.restart(start)
         plain = self._design._replace(settings=Settings(), gradient=None)
-        chain, obstacle = ProcessChain(target, plain, np.random.default_rng(0)), None
-        with self._clear_errors(problem.space, chain):
+        chain = ProcessChain(target, plain, np.random.default_rng(0))
+        obstacle = None
+        with clear_errors(density.space, chain, self._simulation().length_options):
             if may_orient and self._settings.stratified:
                 self._design.neighbours.heading[:] = reach.headings(chain.process, start)
             if self._settings.extra_rate == 0:
-                statistic = reach.statistic_function(problem.density, _nearby(problem, point))
-                obstacle = reach.find_obstacle(problem.space, target, chain.process, statistic)
-        target.restart(start)
+                statistic = reach.statistic_function(density.graph, _nearby(others))
+                obstacle = reach.find_obstacle(density.space, target, chain.process, statistic)
         if obstacle:
             raise ValueError(
                 f"The directions leave states unreachable: they stay the same when {obstacle}, so "
@@ -182,73 +182,16 @@ class ProcessStep(DiscreteStep):
             )
         self._is_examined = True
 
-    def _start_chain(self, point: Point) -> None:
+    def _start_chain(self, point: Point) -> tuple[Chain, Point]:
+        chain, point = super()._start_chain(point)
         if not self._is_examined:  # no possible state was known when the step was built
             # The orientation stays: it must not depend on which chain came first.
-            self._examine(self._problem, point, may_orient=False)
-        self._chain = ProcessChain(self._problem.target, self._design, self.rng)
-        self._chain.compile(*self._kernel())
-
-    def _move(self, point: Point) -> tuple[float, dict[str, Any]]:
-        problem, chain = self._problem, self._chain
-        with self._clear_errors(problem.space, chain):
-            logp_change = chain.draw(problem.target, problem.others_at(point))
-        tally = chain.process.tally
-        self._watch.note_faults(tally[:, FAULTS], problem.target.take_error)
-        self._watch.note_draw(problem.target.state, tally[:, POSSIBLE], self.tune)
-        totals = tally.sum(axis=0)
-        stats = {
-            "dhmc_ratios": totals[RATIOS],
-            "dhmc_jumps": totals[JUMPS],
-            "dhmc_kinetic_energy": chain.kinetic_energy,
-        }
-        if self._records_momentum:
-            stats["dhmc_momentum"] = chain.process.momentum.copy()
-        return logp_change, stats
-
-    @contextlib.contextmanager
-    def _clear_errors(self, space: Space, chain: ProcessChain) -> Iterator[None]:
-        """Say what a kernel's bare exception means."""
-        process = chain.process
-
-        def name(variable: Any) -> str:
-            return repr(space.members[variable].name)
-
-        try:
-            yield
-        except arrays.RateOverflowError:
-            raise SamplingError(
-                f"A jump rate of {name(process.counters[arrays.CULPRIT])} overflowed. Use a "
-                "bounded `balance` such as 'barker', scale the directions down, or start nearer "
-                "the posterior with `initvals`."
-            ) from None
-        except arrays.DirectionError:
-            raise SamplingError(
-                f"A possible move of {name(process.counters[arrays.CULPRIT])} changed the "
-                "directions by NaN or infinity. They must be finite at every possible state."
-            ) from None
-        except arrays.NoRoomError:
-            raise LimitError(
-                f"The directions of one state's neighbours have more than {MAX_DIRECTION_ENTRIES:,}"
-                " entries. Use fewer expressions, or ones of which a move changes only a few."
-            ) from None
-        except arrays.RunawayError:
-            raise SamplingError(
-                f"{name(np.argmax(process.tally[:, JUMPS]))} jumps so often that one draw "
-                f"would pass the limit of {MAX_JUMPS:,} jumps or {MAX_RATIOS:,} ratios. Reduce "
-                f"{self._length_options}, scale the directions down, or use a bounded `balance` "
-                "such as 'barker'."
-            ) from None
+            density, state = self._sampler.density, chain.state
+            others = [state.values[variable] for variable in density.graph.others]
+            self._examine(density, state.sites.copy(), others, may_orient=False)
+        return chain, point
 
 
-def _nearby(problem: Problem, point: Point) -> list[np.ndarray]:
+def _nearby(others: list[np.ndarray]) -> list[np.ndarray]:
     """Values of the other variables. At the start itself, a coefficient of 0 may hide a site."""
-    return list(next(iter(perturbations(problem.others_at(point), np.random.default_rng(0)))))
-
-
-def _could_load(problem: Problem, point: Point) -> bool:
-    try:
-        problem.load(point, np.random.default_rng(0))
-    except SamplingError:  # a chain may yet get a better start
-        return False
-    return True
+    return list(next(iter(perturbations(others, np.random.default_rng(0)))))

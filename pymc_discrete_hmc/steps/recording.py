@@ -19,19 +19,14 @@ _BASE = 2**17  # three digits of this base survive a conversion to floats
 def declare(step: Any, added: Mapping[str, tuple[type, list[int]]]) -> None:
     """Give one step more statistics, each with its type and shape.
 
-    The default trace reads `stats_dtypes` alone, and `ZarrTrace` reads `stats_dtypes_shapes`.
+    The default trace reads `stats_dtypes` alone. There a vector is an object, so that its length
+    may change with the data, or differ between steps. `ZarrTrace` reads `stats_dtypes_shapes`.
     """
-    kinds = {name: _row_type(dtype, shape) for name, (dtype, shape) in added.items()}
+    kinds = {name: object if shape else dtype for name, (dtype, shape) in added.items()}
+    if "mcbackend" in sys.modules:  # it reads both, and fails if only one of them says object
+        added = {name: (kind, []) for name, kind in kinds.items()}
     step.stats_dtypes = [step.stats_dtypes[0] | kinds]
     step.stats_dtypes_shapes = step.stats_dtypes_shapes | added
-
-
-def _row_type(dtype: type, shape: list[int]) -> Any:
-    """As an object, a vector may change its length with the data, or differ between steps."""
-    if not shape:
-        return dtype
-    # McBackend reads both declarations, and fails if only one of them says object.
-    return np.dtype((dtype, tuple(shape))) if "mcbackend" in sys.modules else object
 
 
 class Layout(NamedTuple):
@@ -74,23 +69,20 @@ class Probabilities:
         self._numbers = [k for k, member in enumerate(members) if member.is_binary]
         if not self._numbers:
             raise ValueError("`record_probabilities` needs a variable whose values are 0 and 1.")
-        self._layouts: dict[str, int] = {}
         for member in (members[k] for k in self._numbers):
             shape = [member.size] if member.shape else []
             declare(step, {PROBABILITY + member.name: (np.float64, shape)})
             if member.shape:
                 declare(step, {LAYOUT + member.name: (np.int64, [])})
 
-    def start_chain(self, model: Any, members: Sequence[Member]) -> None:
-        """`pm.set_data` may have changed the coordinates since the step was made."""
-        self._layouts = {
-            LAYOUT + m.name: Layout.of(axes_of(model, m.name, m.shape)).as_number()
-            for m in (members[k] for k in self._numbers)
-            if m.shape
-        }
-
-    def stats(self, members: Sequence[Member], chances: Floats) -> dict[str, Any]:
-        return self._layouts | {
-            PROBABILITY + m.name: chances[m.span].copy() if m.shape else chances[m.first]
-            for m in (members[k] for k in self._numbers)
-        }
+    def views(
+        self, model: Any, members: Sequence[Member], probabilities: Floats
+    ) -> dict[str, np.ndarray]:
+        """The statistics of one chain. `pm.set_data` may have changed the coordinates by now."""
+        found = {}
+        for m in (members[k] for k in self._numbers):
+            found[PROBABILITY + m.name] = probabilities[m.span].reshape([m.size] if m.shape else [])
+            if m.shape:
+                layout = Layout.of(axes_of(model, m.name, m.shape))
+                found[LAYOUT + m.name] = np.array(layout.as_number())
+        return found

@@ -6,12 +6,13 @@ from typing import Any
 
 from pymc_discrete_hmc.dynamics.process.arrays import Settings
 from pymc_discrete_hmc.dynamics.process.integrators import Scheme, run_scheme
+from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.directions import NAMED_DIRECTIONS, checked_directions
 from pymc_discrete_hmc.model.variables import Point
-from pymc_discrete_hmc.process.chain import Gradient
+from pymc_discrete_hmc.native.calls import ByName
+from pymc_discrete_hmc.process.update import Gradient, Simulation
 from pymc_discrete_hmc.ratios.discrete_gradient import LogpGradient
 from pymc_discrete_hmc.steps import options
-from pymc_discrete_hmc.steps.problem import Problem
 from pymc_discrete_hmc.steps.process import ProcessStep
 
 
@@ -48,7 +49,6 @@ class UnadjustedDiscreteHMC(ProcessStep):
     """
 
     name = "unadjusted_discrete_hmc"
-    _length_options = "`step_size` or `n_steps`"
 
     def __init__(
         self,
@@ -100,19 +100,17 @@ class UnadjustedDiscreteHMC(ProcessStep):
             stacklevel=2,
         )
 
-    def _kernel(self) -> tuple[Any, Any]:
-        return run_scheme, self._scheme
-
-    def _gradient(self, problem: Problem) -> Gradient | None:
+    def _gradient(self, density: CompiledDensity) -> Gradient | None:
         if not self._uses_gradient:
             return None
-        return LogpGradient(problem.density, problem.term_names)
+        return LogpGradient(density.graph, density.term_names)
 
-    def _describe_dynamics(self) -> str:
+    def _simulation(self) -> Simulation:
         scheme = self._scheme
-        return (
+        how = (
             f"biased, in {scheme.steps:,} {'leapfrog' if scheme.is_leapfrog else 'Euler'} steps of "
             f"{scheme.step_size:g} in each draw, "
             f"{'by τ-leaping' if scheme.tau_leap else 'jump by jump'}, "
             f"with {'gradients for' if self._uses_gradient else 'true'} ratios"
         )
+        return Simulation(ByName(run_scheme), scheme, "`step_size` or `n_steps`", how)

@@ -19,7 +19,8 @@ class Combinations:
         self._sums = np.zeros(
             (_BLOCKS, 1 if self._labels is None else len(self._labels), size), "f4"
         )
-        self._counts, self._block_length = np.zeros(_BLOCKS), 1
+        self._counts = np.zeros(_BLOCKS)
+        self._block_length = 1
 
     def add(self, values: Ints) -> None:
         if not self._counts.any():

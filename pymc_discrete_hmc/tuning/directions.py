@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.chain import Directions, Survey
+from pymc_discrete_hmc.dynamics.arrays import Directions, Survey
 from pymc_discrete_hmc.native.buffer import Floats
-from pymc_discrete_hmc.tuning.payoff import BATCH, Payoff, effective_share
+from pymc_discrete_hmc.tuning.calendar import REVIEW, Date, Draw, Tuner
+from pymc_discrete_hmc.tuning.payoff import Payoff, effective_share
 from pymc_discrete_hmc.tuning.relaxation import (
     SLOW,
     SURVEYS_PER_STATISTIC,
@@ -24,7 +25,9 @@ _CROSSING = 0.85  # sweeps that cross a direction, over the root of its relaxati
 _SURE_DRAWS = 100  # before this, a trajectory is dropped only if it loses by far
 
 
-class Choice(NamedTuple):
+class Course(NamedTuple):
+    """The directions that a trajectory follows, with what is known of them."""
+
     directions: Directions
     time: float = 0.0  # the longest relaxation time by the drift, in Gibbs sweeps
     variances: Floats = np.zeros(0)  # of each direction; the largest is no less than `time`
@@ -36,10 +39,13 @@ class Choice(NamedTuple):
         return np.concatenate([values[row >= 0] @ basis, (values * scale)[scale > 0]])
 
 
-class DirectionTuner:
-    """`order` lists the statistics from the most promising on. The first `compiled` cost a move
+class DirectionTuner(Tuner):
+    """Sets `course` and `sweeps`, from the surveys and the payoffs that its owner adds.
+
+    `order` lists the statistics from the most promising on. The first `compiled` cost a move
     nothing more, so they are preferred. With `sweeps` given there is always a trajectory, and with
-    `keeps_all` any trajectory follows every statistic."""
+    `keeps_all` any trajectory follows every statistic.
+    """
 
     def __init__(
         self,
@@ -50,14 +56,16 @@ class DirectionTuner:
         keeps_all: bool,
     ) -> None:
         self._compiled = int(is_dense[:compiled].sum())
-        self._is_dense, self._given_sweeps, self._keeps_all = is_dense, sweeps, keeps_all
+        self._is_dense = is_dense
+        self._given_sweeps = sweeps
+        self._keeps_all = keeps_all
         row = np.where(is_dense, np.cumsum(is_dense) - 1, -1)
         self._order = row[order[is_dense[order]]]
-        self._none = Choice(Directions(row, np.zeros((is_dense.sum(), 0)), np.zeros(row.size)))
-        self.choice, self.sweeps = self._none, 0.0
+        self._none = Course(Directions(row, np.zeros((is_dense.sum(), 0)), np.zeros(row.size)))
+        self.course = self._none
+        self.sweeps = 0.0
         self.payoff: Payoff | None = None  # while a trajectory is being judged
         self._has_paid: bool | None = None  # the latest verdict
-        self.draws, self._limits = 0, (0, 12 if sweeps is None else 1)
         self._start_window()
 
     def _start_window(self) -> None:
@@ -66,10 +74,15 @@ class DirectionTuner:
         self._window = Window(*(Moments(self._is_dense) for _ in Window._fields))
         self._ratios = np.zeros(2)
 
-    @property
-    def wants_survey(self) -> bool:
-        """The first half of a window is left for the chain to settle."""
-        return self._is_dense.size > 0 and 2 * (self.draws + 1) > sum(self._limits)
+    def wants_survey(self, date: Date) -> bool:
+        return self._is_dense.size > 0 and (date.is_late or self._is_first(date))
+
+    def chooses_at(self, date: Date) -> bool:
+        return self._is_dense.size > 0 and (date.ends_window or self._is_first(date))
+
+    def _is_first(self, date: Date) -> bool:
+        """Sweeps that the user has given need directions at once."""
+        return date.draws == 1 and self._given_sweeps is not None
 
     @property
     def is_capped(self) -> bool:
@@ -85,45 +98,43 @@ class DirectionTuner:
         self._ratios += ratios
         self.survey.drift[:] = 0
 
-    def end_draw(self) -> bool:
-        """Returns whether a window has ended."""
-        self.draws += 1
-        is_last = self.draws >= self._limits[1] and self._window.drifts.count > 0
-        if self.payoff and self.payoff.draws % BATCH == BATCH - 1:
+    def update(self, draw: Draw) -> None:
+        if self.payoff and draw.date.is_review and self.payoff.draws >= REVIEW:
             self._set_sweeps(self.sweeps * self.payoff.take_stretch())
             self._judge(1.0 if self.payoff.draws >= _SURE_DRAWS else 0.6)
-        if is_last:
+        if self.chooses_at(draw.date) and self._window.drifts.count:
             self._judge(1.0)
             self._choose()
-            self._limits = self.draws, {1: 12, 12: 25}.get(self.draws, 2 * self.draws)
             self._start_window()
-        return is_last
 
     def finish(self) -> None:
         """A trial that there was no time to judge is given up."""
         self._judge(1.0)
-        is_trusted = self.choice.time > SLOW if self._has_paid is None else self._has_paid
+        is_trusted = self.course.time > SLOW if self._has_paid is None else self._has_paid
         if self.payoff and not is_trusted:
             self._drop()
 
     def _judge(self, least_gain: float) -> None:
-        if self.payoff and self.payoff.draws >= BATCH - 1:
+        if self.payoff and self.payoff.draws >= REVIEW:
             gain = self.payoff.gain
             self._has_paid = gain > 1
             if gain <= least_gain:
                 self._drop()
 
     def _drop(self) -> None:
-        self.choice, self.sweeps, self.payoff = self._none, 0.0, None
+        self.course = self._none
+        self.sweeps = 0.0
+        self.payoff = None
 
     def _set_sweeps(self, sweeps: float) -> None:
         """Crossing a direction takes the root of its relaxation time, which lies between the two
         estimates."""
-        shortest, longest = _CROSSING * np.sqrt([self.choice.time, self.choice.variances.max()])
+        shortest, longest = _CROSSING * np.sqrt([self.course.time, self.course.variances.max()])
         self.sweeps = float(min(np.clip(sweeps, shortest, longest), MAX_SWEEPS))
 
     def _modes(self) -> Modes:
-        count, is_given = self._window.drifts.count, self._given_sweeps is not None
+        count = self._window.drifts.count
+        is_given = self._given_sweeps is not None
         most = max(count // SURVEYS_PER_STATISTIC, is_given)
         most = self._order.size if self._keeps_all and is_given else most
         basis = whitening(self.survey.joint_mobility / count, self._order, most)
@@ -131,7 +142,8 @@ class DirectionTuner:
 
     def _choose(self) -> None:
         modes = self._modes()
-        shared, kept = modes.basis.shape[1], self._worth_following(modes)
+        shared = modes.basis.shape[1]
+        kept = self._worth_following(modes)
         if not kept.any():
             self._drop()
             return
@@ -147,7 +159,7 @@ class DirectionTuner:
         basis = np.ascontiguousarray(basis * speeds[:shared][kept[:shared]])
         directions = Directions(self._none.directions.row, basis, modes.scale * kept[shared:])
         variances = variances * speeds**2
-        self.choice = Choice(directions, float(modes.times[kept].max()), variances[kept], leader)
+        self.course = Course(directions, float(modes.times[kept].max()), variances[kept], leader)
         if self._given_sweeps is None:
             self.payoff = Payoff(variances[kept], basis.shape[1])
             self._set_sweeps(self.sweeps or _TRIAL_SWEEPS)

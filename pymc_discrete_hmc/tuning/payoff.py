@@ -7,7 +7,6 @@ import numpy as np
 
 from pymc_discrete_hmc.native.buffer import Floats
 
-BATCH = 25  # draws between two decisions
 # The correlation between the two halves of a trajectory that goes about as far as it usefully can.
 _BEST_ALIGNMENT = 0.2
 
@@ -19,12 +18,16 @@ def effective_share(squared_step: Floats, variance: Floats) -> Floats:
 
 
 class Payoff:
+    """Sums over the draws that follow one choice of directions."""
+
     def __init__(self, variances: Floats, shared: int) -> None:
         """Of the directions that are followed. The first `shared` are judged one by one, and the
         others, which may be very many, by their mean."""
-        self._shared, self.draws = shared, 0
+        self._shared = shared
+        self.draws = 0
         self._variances = self._pooled(variances)
-        self._steps, self._ratios = np.zeros((2, self._variances.size)), np.zeros(2)
+        self._steps = np.zeros((2, self._variances.size))
+        self._ratios = np.zeros(2)
         self._halves = np.zeros((2, 2))
 
     def _pooled(self, values: Floats) -> Floats:

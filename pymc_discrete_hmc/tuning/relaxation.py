@@ -52,6 +52,8 @@ class Moments:
 
 
 class Window(NamedTuple):
+    """What the surveys of one window have seen."""
+
     drifts: Moments
     values: Moments
     steps: Moments  # the changes made by single local sweeps
@@ -76,9 +78,9 @@ def find_modes(basis: Floats, own_mobility: Floats, window: Window) -> Modes:
     rates = np.maximum(window.drifts.of_each(basis, scale), 1e-12)
     times = np.minimum(1 / rates, _SPREAD_CAP * window.values.of_each(basis, scale, centred=True))
     # The least of several noisy rates is too small. For eigenvalues, by Marchenko and Pastur.
-    rivals = np.full(times.size, np.log(np.count_nonzero(scale) + 1))
-    rivals[:shared] = shared
-    noise = np.minimum(rivals / count, 1.0)
+    compared = np.full(times.size, np.log(np.count_nonzero(scale) + 1))
+    compared[:shared] = shared
+    noise = np.minimum(compared / count, 1.0)
     is_slow = times * (1 - np.sqrt(noise)) ** 2 > SLOW
     # Among the quick directions the drift's axes mean little, so take those of the variance.
     quick = np.flatnonzero(~is_slow[:shared])

@@ -1,36 +1,57 @@
-"""Repeating a local sweep that costs far less than the draw around it, where sites persist."""
-
-from collections.abc import Callable
+"""How often to repeat a cheap sweep within one draw, where the state persists."""
 
 import numpy as np
 
 from pymc_discrete_hmc.native.buffer import Floats, Ints
+from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
 
-_BUDGET = 5e4  # nanoseconds for all the sweeps of a draw: about what PyMC and Python take anyway
-_MAX_REPEATS = 16
-_MIN_DRAWS, _MIN_CHANGES = 100, 16
-_MAX_DRAWS = 512
-_MIN_CORRELATION = 0.25  # that repeats aim for; going lower would waste ratios
+_WANTED_CORRELATION = 0.2  # from draw to draw; going lower would waste work
+_MIN_DRAWS, _MAX_DRAWS = 100, 512  # for a choice at the end of warm-up
+_MIN_CHANGES = 16  # for a feature's persistence to be more than its burn-in
 
 
-class Repeats:
-    def __init__(self, sweep_cost: float) -> None:
-        self._affordable = int(min(_BUDGET / max(sweep_cost, 1.0), _MAX_REPEATS))
-        self._states: list[Ints] = []
+class RepeatTuner(Tuner):
+    """Sets `extra[0]`, the sweeps beyond the first, from the slowest feature's lag-one correlation.
 
-    def add(self, state: Ints) -> None:
-        if self._affordable > 1:
-            self._states.append(state.copy())
-            del self._states[:-_MAX_DRAWS]
+    One that starts from no extra sweep waits for the end of warm-up, since repeats would hide
+    what is slow from other tuners. It serves small models, so it watches each site as well.
+    """
 
-    def choose(self, statistics: Callable[[Ints], Floats]) -> int:
-        """From the lag-one correlation of the slowest site or statistic, in the later half."""
-        if len(self._states) < _MIN_DRAWS:
-            return 1
-        later = self._states[len(self._states) // 2 :]
-        states = np.array([np.concatenate([state, statistics(state)]) for state in later])
-        steps = np.diff(states, axis=0)
-        is_seen = np.count_nonzero(steps, axis=0) >= _MIN_CHANGES
-        loss = np.mean(steps[:, is_seen] ** 2, axis=0) / (2 * states[:, is_seen].var(axis=0))
-        correlation = np.clip(1 - np.min(loss, initial=1.0), 0.01, 0.99)
-        return int(np.clip(np.log(_MIN_CORRELATION) / np.log(correlation), 1, self._affordable))
+    wants_features = True
+
+    def __init__(self, extra: Ints, first: int, most: int) -> None:
+        self.extra = extra
+        self.extra[0] = min(first, most) - 1
+        self._most = most
+        self._waits = first == 1
+        self._last_sites: Ints | None = None
+        self._rows: list[tuple[Floats, Floats]] = []  # since the last change of `extra`
+
+    def update(self, draw: Draw) -> None:
+        features, steps = draw.features, draw.steps
+        if self._waits:
+            last = draw.sites if self._last_sites is None else self._last_sites
+            features = np.concatenate([features, draw.sites])
+            steps = np.concatenate([steps, draw.sites - last])
+            self._last_sites = draw.sites.copy()
+        self._rows.append((features, steps))
+        del self._rows[:-_MAX_DRAWS]
+        if not self._waits and draw.date.ends_window:
+            self._choose()
+
+    def finish(self) -> None:
+        if len(self._rows) >= _MIN_DRAWS:
+            self._choose()
+        self._rows = []
+
+    def _choose(self) -> None:
+        features, steps = np.swapaxes(self._rows[len(self._rows) // 4 :], 0, 1)
+        variances = features.var(axis=0)
+        is_seen = np.count_nonzero(steps, axis=0) >= min(_MIN_CHANGES, len(steps) / 2)
+        is_seen &= (variances > 0) & np.isfinite(steps).all(axis=0)
+        loss = np.mean(steps[:, is_seen] ** 2, axis=0) / (2 * variances[is_seen])
+        correlation = np.clip(1 - np.min(loss, initial=1.0), 0.05, 0.99)
+        wanted = (1 + self.extra[0]) * np.log(_WANTED_CORRELATION) / np.log(correlation)
+        if (extra := round(np.clip(wanted, 1, self._most)) - 1) != self.extra[0]:
+            self.extra[0] = extra
+            self._rows = []

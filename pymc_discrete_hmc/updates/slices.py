@@ -5,30 +5,47 @@ It is Neal's procedure with doubling, which needs no gradient and no tuning, wha
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-import numpy as np
 from numpy.random import Generator
+from pytensor.graph import Variable
 
-from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.model.density import CompiledDensity
+from pymc_discrete_hmc.native.calls import Call, in_order
+from pymc_discrete_hmc.updates.context import Context
+from pymc_discrete_hmc.updates.tracker import Tracker
+from pymc_discrete_hmc.updates.update import Kernel, Update
 
 _MAX_DOUBLINGS = 60  # of an interval of length 1
 
 
-def slice_sweep(
-    logp: Callable[[Point], float], point: Point, names: Sequence[str], rng: Generator
-) -> Point:
-    """Move each element of the named variables in turn. The point must be a possible one."""
-    point = point | {name: np.array(point[name], order="C") for name in names}
-    for elements in (point[name].reshape(-1) for name in names):
-        for k in range(elements.size):
+class SliceSweep(Update):
+    """Moves each element of one variable in turn, from Python."""
 
-            def along(x: float, elements: np.ndarray = elements, k: int = k) -> float:
-                elements[k] = x
-                return logp(point)
+    def __init__(self, variable: Variable, density: CompiledDensity) -> None:
+        self.moves = frozenset([variable])
+        self._variable = variable
+        self._density = density
 
-            elements[k] = slice_draw(along, float(elements[k]), rng)
-    return point
+    def start(self, context: Context) -> Kernel:
+        tracker, rng = Tracker.of(self._density, context), context.rng
+        elements = context.state.values[self._variable].reshape(-1)
+        written = context.state.writing([self._variable])
+
+        def logp(k: int, x: float) -> float:
+            elements[k] = x
+            written()
+            tracker.sync()
+            return tracker.logp.item()
+
+        def sweep() -> None:
+            for k in range(elements.size):
+                logp(k, slice_draw(functools.partial(logp, k), float(elements[k]), rng))
+
+        return Kernel(in_order(tracker.require_possible, Call(sweep)))
+
+    def describe(self) -> list[str]:
+        return [f"Move {self._variable.name!r} by slice sampling."]
 
 
 def slice_draw(logp: Callable[[float], float], start: float, rng: Generator) -> float:
@@ -40,7 +57,7 @@ def slice_draw(logp: Callable[[float], float], start: float, rng: Generator) -> 
 
     doubled = low, high = _doubled(is_inside, start, rng)
     while (x := rng.uniform(low, high)) != start:
-        if is_inside(x) and _leads_back(is_inside, start, x, *doubled):
+        if is_inside(x) and leads_back(is_inside, start, x, *doubled):
             break
         low, high = (x, high) if x < start else (low, x)
     return x
@@ -56,7 +73,7 @@ def _doubled(is_inside: Callable[[float], bool], x: float, rng: Generator) -> tu
     return low, high
 
 
-def _leads_back(
+def leads_back(
     is_inside: Callable[[float], bool], start: float, x: float, low: float, high: float
 ) -> bool:
     """Whether doubling from `x` could have reached the same interval."""

@@ -34,7 +34,7 @@ def assert_accurate(model, expected, start, labels):
     """Ratios along a walk that stays where the mass is, and the graph itself."""
     case = Case(model)
     assert case.rest == case.sampled, case.notes
-    target = compile_ratios(Density(case.collapse.terms, case.space.domains, {}))
+    target = compile_ratios(Density(case.terms, case.space.domains, {}))
     target.condition_on([])
     state, logp = start.copy(), expected(start)
     fair = target.restart(state) - logp

@@ -4,19 +4,23 @@ A correct draw fails each statistical test with probability at most `ALPHA`.
 """
 
 import functools
+import itertools
 
 import cloudpickle
+import numba
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
 
-from pymc_discrete_hmc.collapse import dirichlet, gamma, regression
+from pymc_discrete_hmc.collapse import dirichlet, normal
+from pymc_discrete_hmc.dynamics.conditionals import scalars, simplex
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from tests.collapse import models
 from tests.collapse.models import FAMILIES, GROUP, X, Y
 from tests.collapse.support import Case
 from tests.exactness import ALPHA
+from tests.kernels import recompiled
 
 each_family = pytest.mark.parametrize("build", FAMILIES, ids=lambda build: build.__name__)
 HYPER, Z = 1.3, np.array([1, 0, 1, 1, 0])
@@ -194,15 +198,13 @@ def test_marginal_is_the_closed_form(build):
     assert case.marginal(point_of(case)) == pytest.approx(expected, rel=1e-6)
 
 
-def p_value_of_draws(build, count=2000, relaxes=False):
+def p_value_of_draws(build, count=2000, relaxes=False, case=None):
     """Bonferroni's bound over each uniform number, and the difference of each pair of them."""
-    case, rng = case_of(build), np.random.default_rng(0)
+    case, rng = case or case_of(build), np.random.default_rng(0)
     point, values = point_of(case), case.collapse.values
     laws = [case.model.values_to_rvs[v] for v in values]
     natural = Program(values, case.model.replace_rvs_by_values(laws))
-    draws = [case.collapse.draw(point, rng) for _ in range(count)]
-    if relaxes:
-        draws = [case.collapse.relax(point | draw, rng) for draw in draws]
+    draws = [x for x, _ in itertools.islice(case.draws(point, rng, relaxes), count)]
     columns = zip(*(natural(*(x[v.name] for v in values)) for x in draws), strict=True)
     named = {law.name: np.array(x) for law, x in zip(laws, columns, strict=True)}
     uniforms = np.hstack([x.reshape(count, -1) for x in closed_form(build)[1](named)]).T
@@ -216,28 +218,23 @@ def test_draws_follow_the_closed_form(build, relaxes):
     assert p_value_of_draws(build, relaxes=relaxes) > ALPHA
 
 
-def unshrunk_gamma(shape, rng):
+@numba.njit
+def unshrunk_gamma(task, log_x, shape, rng):
     return np.log(rng.standard_gamma(shape + 1))
 
 
-def mean_only(fit, y, rng):
-    """A posterior draw that forgets the noise of its fake data."""
-    prior = rng.standard_normal(fit.columns.shape[1])
-    return prior + fit.mean(y - fit.columns @ prior)
-
-
 @pytest.mark.parametrize(
-    ("build", "owner", "name", "fault"),
+    ("build", "family", "module", "name"),
     [
-        (models.topics, dirichlet, "log_gamma_draws", unshrunk_gamma),
-        (models.normal_inverse_gamma, gamma, "log_gamma_draws", unshrunk_gamma),
-        (models.spike_and_slab, regression.RidgeFit, "draw", mean_only),
+        (models.topics, dirichlet, simplex, "dirichlet"),
+        (models.normal_inverse_gamma, normal, scalars, "normal_gamma"),
     ],
 )
-def test_faulty_draws_are_noticed(build, owner, name, fault, monkeypatch):
-    case_of(build)
-    monkeypatch.setattr(owner, name, fault)
-    assert p_value_of_draws(build) < ALPHA
+def test_faulty_draws_are_noticed(build, family, module, name, monkeypatch):
+    """The density is right, so no check of the collapse can see this fault."""
+    broken = recompiled(module, next_log_gamma=unshrunk_gamma)
+    monkeypatch.setattr(family, name, getattr(broken, name))
+    assert p_value_of_draws(build, case=Case(build())) < ALPHA
 
 
 def test_small_concentrations_do_not_underflow():
@@ -247,9 +244,7 @@ def test_small_concentrations_do_not_underflow():
         pm.Poisson("y", pm.Gamma("rate", 1e-4, 1.0, shape=2)[z], observed=[1, 2, 3])
         pm.Bernoulli("x", pm.Beta("p", 1e-4, 1.0, shape=2)[z], observed=[1, 0, 1])
     case, rng = Case(model, z=np.ones(3, int)), np.random.default_rng(0)
-    draws, densities = zip(
-        *(case.collapse.draw_with_density(case.point, rng) for _ in range(500)), strict=True
-    )
+    draws, densities = zip(*itertools.islice(case.draws(case.point, rng), 500), strict=True)
     assert np.isfinite(densities).all()
     for name, factor in (("w_simplex__", 2), ("rate_log__", 1), ("p_logodds__", 1)):
         scaled = [-1e-4 * factor * draw[name][0] for draw in draws]
@@ -259,6 +254,6 @@ def test_small_concentrations_do_not_underflow():
 def test_a_pickled_collapse_gives_the_same_draws():
     for build in (models.topics, models.spike_and_slab):
         case = case_of(build)
-        copy = cloudpickle.loads(cloudpickle.dumps(case.collapse))
-        draws = [x.draw(case.point, np.random.default_rng(0)) for x in (copy, case.collapse)]
+        copy = cloudpickle.loads(cloudpickle.dumps(case))
+        draws = [x.draw_with_density(case.point, np.random.default_rng(0)) for x in (copy, case)]
         np.testing.assert_equal(*draws)

@@ -184,7 +184,7 @@ def test_a_label_past_the_end_of_a_guarded_table_stays_possible(is_in_the_mean, 
     case = Case(model)
     point = case.point | {"z": np.full(6, 2)}
     assert case.collapsed == collapsed, case.notes
-    assert np.isfinite(case.marginal(point) + case.collapse.log_conditional(point))
+    assert np.isfinite(case.marginal(point) + case.log_conditional(point))
 
 
 def test_an_index_that_may_hang_on_a_tie_is_refused():

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
 
-from pymc_discrete_hmc.collapse import find_collapse, normal, search
+from pymc_discrete_hmc.collapse import normal, search
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from tests import zoo
 from tests.collapse import models
@@ -251,7 +251,7 @@ def test_variables_without_transforms_are_drawn_as_they_are():
         pm.Bernoulli("x", pm.Beta("b", 1, 1, shape=3, default_transform=None)[z], observed=BITS)
     case, logp = Case(model), model.logp()
     assert case.collapsed == set("wab")
-    draw, density = case.collapse.draw_with_density(case.point, np.random.default_rng(0))
+    draw, density = case.draw_with_density(case.point, np.random.default_rng(0))
     point = {v: {**case.point, **draw}[v.name] for v in model.value_vars}
     expected = logp.eval(point, mode=pytensor.compile.mode.Mode("py", None))
     assert case.marginal(case.point) + density == pytest.approx(expected)
@@ -289,14 +289,14 @@ def test_new_data_are_seen():
 def test_live_data_are_read_at_each_draw(build):
     model = build()
     data, point = model["data"], perturbed_point(model)
-    live = find_collapse(model, model.discrete_value_vars, point, live_data=[data])
+    live = Case(model, [data], **point)
     data.set_value(np.minimum(data.get_value(), 1))
     fresh = Case(model)
-    assert live.values == fresh.collapse.values
+    assert live.collapse.values == fresh.collapse.values
     terms = Program([*fresh.rest, data], live.terms)
     marginal = sum(map(np.sum, terms(*(point[v.name] for v in fresh.rest), data.get_value())))
     assert marginal == pytest.approx(fresh.marginal(point))
-    assert live.log_conditional(point) == pytest.approx(fresh.collapse.log_conditional(point))
+    assert live.log_conditional(point) == pytest.approx(fresh.log_conditional(point))
 
 
 def with_potential():
@@ -369,13 +369,13 @@ def test_near_miss_is_left_alone(name):
     body, reason = NEAR_MISSES[name]
     case = case_from(body)
     assert not case.collapsed
-    (line,) = [x for x in case.collapse.explain() if x.startswith("'a' is not collapsed")]
+    (line,) = [x for x in case.collapse.notes if x.startswith("'a' is not collapsed")]
     assert reason in line
 
 
 def test_a_wrong_marginal_drops_only_its_own_parent(monkeypatch):
-    residual = normal._residual
-    monkeypatch.setattr(normal, "_residual", lambda *arguments: 1.001 * residual(*arguments))
+    residual = normal.residual
+    monkeypatch.setattr(normal, "residual", lambda *arguments: 1.001 * residual(*arguments))
     case = Case(models.normal_means())
     assert case.collapsed == {"w"}
     assert "says otherwise" in case.notes

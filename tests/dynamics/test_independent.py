@@ -12,7 +12,7 @@ from scipy import special, stats
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.dynamics import independent
 from pymc_discrete_hmc.native.noise import random_bits, top_share
-from pymc_discrete_hmc.steps import independent as sweeps
+from pymc_discrete_hmc.updates import independent as sweeps
 from tests.exactness import (
     ALPHA,
     Law,
@@ -23,6 +23,9 @@ from tests.exactness import (
     long_run_p_value,
     perturbed_point,
     run_chain,
+)
+from tests.insides import (
+    sampler_of,
 )
 from tests.kernels import recompiled
 from tests.sampling import sample
@@ -50,7 +53,7 @@ def test_long_run_frequencies(build):
         values = build()
         step = DiscreteHMC(rng=1, collapse=False)
     point = perturbed_point(model)
-    assert step._scanner.is_independent
+    assert sampler_of(step).density.is_independent
     law = enumerate_law(model, point, values)
     assert long_run_p_value(law, run_chain(step, model, point, draws=12_000)) > ALPHA
     point, (found,) = step.step(point)
@@ -118,15 +121,15 @@ def test_a_fair_coin_flips_three_times_in_four_and_on_its_own():
 def test_tied_sites_are_scanned(term):
     with pm.Model():
         pm.Potential("tie", 0.1 * term(pm.Bernoulli("z", 0.5, shape=4)))
-        assert not DiscreteHMC()._scanner.is_independent
+        assert not sampler_of(DiscreteHMC()).density.is_independent
 
 
 def test_bounds_of_their_own_and_named_directions_need_the_scan():
     with pm.Model():
         wide, even = pm.DiscreteUniform("wide", 0, [1, 3]), pm.Bernoulli("even", 0.5, shape=2)
-        assert DiscreteHMC(even)._scanner.is_independent
-        assert not DiscreteHMC(wide)._scanner.is_independent
-        assert not DiscreteHMC(even, directions="count")._scanner.is_independent
+        assert sampler_of(DiscreteHMC(even)).density.is_independent
+        assert not sampler_of(DiscreteHMC(wide)).density.is_independent
+        assert not sampler_of(DiscreteHMC(even, directions="count")).density.is_independent
 
 
 def test_a_faulty_label_is_reported_and_never_taken(chain_warnings):

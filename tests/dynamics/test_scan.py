@@ -11,7 +11,8 @@ import pytest
 
 from pymc_discrete_hmc import DiscreteHMC, Permutation, PlackettLuce
 from pymc_discrete_hmc.dynamics import edge, scan, visits
-from pymc_discrete_hmc.dynamics.chain import handle_for
+from pymc_discrete_hmc.updates import scan as scan_updates
+from pymc_discrete_hmc.updates import trajectory
 from tests.exactness import (
     ALPHA,
     enumerate_law,
@@ -21,6 +22,10 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
     uncorrelated_p_value,
+)
+from tests.insides import (
+    chain_of,
+    sampler_of,
 )
 from tests.kernels import recompiled
 
@@ -103,19 +108,23 @@ def prepare(build, directions):
     return model, point, step, enumerate_law(model, point, values)
 
 
-def invariance_p_values(step, law, advance=scan.advance, starts=6000):
+def momenta_of(step):
+    """The arrays themselves: the sites' own, and those along the directions."""
+    memory = chain_of(step).context.memory
+    along = [momentum for entry in memory for momentum in getattr(entry, "momenta", ())]
+    return [*(entry.momentum for entry in memory if hasattr(entry, "momentum")), *along]
+
+
+def invariance_p_values(step, law, starts=6000):
     """From exact draws of state and momentum, the laws of both after two more draws."""
-    rng, target, chain = np.random.default_rng(2), step._problem.target, step._scanner.chain.arrays
-    sweeps, states, momenta = 2 * (step._scanner.chain.kinetic_energy > 0), [], []
-    handle = handle_for(chain, rng)
+    rng, space, arrays = np.random.default_rng(2), sampler_of(step).space, momenta_of(step)
+    states, momenta = [], []
     for start in law.draw(starts, rng):
-        target.restart(start)
-        for momentum in chain.momentum:
+        for momentum in arrays:
             momentum[:] = rng.standard_normal(momentum.size)
-        for _ in range(2):
-            advance(handle, sweeps, scan.WHOLE_DRAW)
-        states.append(target.state.copy())
-        momenta.append(np.concatenate(chain.momentum))
+        point = step.step(step.step(space.values_of(start))[0])[0]
+        states.append(space.state_of(point))
+        momenta.append(np.concatenate(arrays))
     states, momenta = np.array(states), np.array(momenta)
     return (
         independent_p_value(law, states),
@@ -131,7 +140,7 @@ def test_exactness(build, directions):
     assert long_run_p_value(law, states) > ALPHA
     assert min(invariance_p_values(step, law)) > ALPHA
     if directions != "auto":
-        assert step._scanner.chain.kinetic_energy > 0
+        assert step.step(point)[1][0]["dhmc_kinetic_energy"] > 0
     if build is orderings:
         assert len(np.unique(states, axis=0)) == 120
 
@@ -168,31 +177,31 @@ def with_wrong_sign(momentum, square, log_ratio, time, patience, rng):
     return -push, moved, patience
 
 
-def broken_advance(fault):
-    """The real kernel, compiled again around a faulty edge."""
+def break_the_scan(fault, monkeypatch):
+    """The real kernels, compiled again around a faulty edge."""
     broken = recompiled(visits, **{"acceptance" if fault is too_lenient else "follow_edge": fault})
     names = ("visit_locally", "visit_collectively", "metropolis_step")
-    return recompiled(scan, **{name: getattr(broken, name) for name in names}).advance
+    broken = recompiled(scan, **{name: getattr(broken, name) for name in names})
+    monkeypatch.setattr(scan_updates, "local_sweep", broken.local_sweep)
+    monkeypatch.setattr(trajectory, "collective_sweep", broken.collective_sweep)
 
 
-def test_invariance_catches_a_momentum_that_is_not_pushed():
+@pytest.mark.slow
+def test_invariance_catches_a_momentum_that_is_not_pushed(monkeypatch):
     """Its error in the states alone is too small for a long run to be sure of."""
+    break_the_scan(without_push, monkeypatch)
     model, point, step, law = prepare(bits, "count")
     run_chain(step, model, point, draws=1)
-    assert min(invariance_p_values(step, law, broken_advance(without_push))) < ALPHA
+    assert min(invariance_p_values(step, law)) < ALPHA
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [without_drift, with_wrong_sign, too_lenient])
-def test_both_tests_catch_a_broken_kernel(fault):
+def test_both_tests_catch_a_broken_kernel(fault, monkeypatch):
+    break_the_scan(fault, monkeypatch)
     model, point, step, law = prepare(bits, "count")
-    run_chain(step, model, point, draws=1)
-    advance, rng = broken_advance(fault), np.random.default_rng(3)
-    assert min(invariance_p_values(step, law, advance)) < ALPHA
-    states, handle = [], handle_for(step._scanner.chain.arrays, rng)
-    for _ in range(12_000):
-        advance(handle, 2, scan.WHOLE_DRAW)
-        states.append(step._problem.target.state.copy())
-    assert long_run_p_value(law, states) < ALPHA
+    assert long_run_p_value(law, run_chain(step, model, point, draws=12_000)) < ALPHA
+    assert min(invariance_p_values(step, law)) < ALPHA
 
 
 def flat_count(size, **options):

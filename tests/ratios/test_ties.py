@@ -11,6 +11,10 @@ from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.ratios.compiler import compile_ratios
 from pymc_discrete_hmc.ratios.graph.ties import Ties
 from pymc_discrete_hmc.ratios.verdicts import compile_outputs
+from tests.insides import (
+    sampler_of,
+    target_of,
+)
 from tests.ratios.test_rules import BINARY, ORDERING, X, Y, mix
 from tests.ratios.walks import N, density_of, walk
 
@@ -73,19 +77,23 @@ def test_a_decimal_budget_is_the_models_own():
     with pm.Model() as model:
         z = pm.Bernoulli("z", 0.4, shape=30)
         pm.Potential("budget", pt.switch((w * z).sum() <= 2.0, 0, -np.inf))
-        problem = DiscreteHMC()._problem
+        step = DiscreteHMC()
     states = (rng.random((40_000, 30)) < 0.22).astype(int)
     states = states[abs(states @ w - 2) < 1e-9]
-    logp, target = model.compile_logp(), problem.target
+    logp, target = model.compile_logp(), target_of(step)
     expected = [np.isfinite(logp({"z": x})) for x in states]
-    assert not all(expected) and not problem.notes and not target.blueprint.fallbacks
+    assert (
+        not all(expected)
+        and not sampler_of(step).density.failure
+        and not target.blueprint.fallbacks
+    )
     target.restart(np.zeros(30, int))
     for x, is_possible in zip(states, expected, strict=True):
         sites = np.flatnonzero(x != target.state)
         assert np.isfinite(target.move(sites, x[sites])) == is_possible
         if not is_possible:
             target.discard()
-    reference = compile_outputs(problem.density)
+    reference = compile_outputs(sampler_of(step).density.graph)
     assert [np.isfinite(reference(x)[1]) for x in states] == expected
 
 

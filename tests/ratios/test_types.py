@@ -16,6 +16,10 @@ from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.runtime.linear_algebra import add_row
 from pymc_discrete_hmc.ratios.tape import taped
 from tests.exactness import INTERPRETED
+from tests.insides import (
+    sampler_of,
+    target_of,
+)
 
 Z = pt.tensor("z", dtype="int64", shape=(7,))
 STATES = [np.arange(-3, 4), np.array([3, 3, 0, 1, -3, 2, 2]), np.array([-3, 0, 0, 0, 1, 1, -1])]
@@ -82,10 +86,10 @@ def test_a_cumulative_sum_of_booleans_follows_the_backend():
     with pm.Model() as model:
         z = pm.Categorical("z", [0.5, 0.5], shape=6)
         pm.Normal("y", pt.cumsum(z > 0) * 1.0, 0.5, observed=[0, 1, 1, 2, 2, 3.0])
-        problem = DiscreteHMC()._problem
+        step = DiscreteHMC()
     state = np.array([0, 1, 1, 0, 1, 1])
-    assert not problem.notes
-    assert problem.target.restart(state) == pytest.approx(model.compile_logp()({"z": state}))
+    assert not sampler_of(step).density.failure
+    assert target_of(step).restart(state) == pytest.approx(model.compile_logp()({"z": state}))
 
 
 @kernel

@@ -14,6 +14,9 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
 )
+from tests.insides import (
+    target_of,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -145,7 +148,7 @@ def test_wide_laws_mix_well(build, mean, sd):
     assert batch_p_value(scores[:, -25:], 0.0, batches=200) > ALPHA
     assert batch_p_value(scores**2, 1.0, batches=200) > ALPHA
     assert np.mean(scores[1:] * scores[:-1]) < 0.7
-    assert step._problem.target.buffer.size < 1000
+    assert target_of(step).buffer.size < 1000
 
 
 def different_totals():

@@ -8,10 +8,18 @@ from scipy import stats
 
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.collapse import normal, search
+from pymc_discrete_hmc.native.calls import Call
 from pymc_discrete_hmc.ratios.nodes.moments import RunningMoments
 from pymc_discrete_hmc.sampler.audit import AuditCalendar
+from pymc_discrete_hmc.sampler.configure import choose_schedule
 from pymc_discrete_hmc.updates import slices
+from pymc_discrete_hmc.updates.schedule import Schedule
+from pymc_discrete_hmc.updates.tracker import SiteUpdate, Tracker
+from pymc_discrete_hmc.updates.update import Kernel, Update
 from tests.exactness import ALPHA, INTERPRETED, logp_function, perturbed_point
+from tests.insides import (
+    scheduled,
+)
 from tests.sampling import sample
 from tests.steps.test_collapsing import assert_mixture_is_exact, mixture
 
@@ -27,8 +35,8 @@ def messages(step, point, draws):
 @pytest.fixture
 def wrong_family(monkeypatch):
     """The marginal and the conditional agree with each other, and the trials miss the fault."""
-    residual = normal._residual
-    monkeypatch.setattr(normal, "_residual", lambda *arguments: 1.5 * residual(*arguments))
+    residual = normal.residual
+    monkeypatch.setattr(normal, "residual", lambda *arguments: 1.5 * residual(*arguments))
     for name in ("check_block", "check_together"):
         monkeypatch.setattr(search, name, lambda *_: None)
 
@@ -43,12 +51,34 @@ def test_after_a_wrong_collapse_the_written_model_is_sampled_with_its_parents(wr
     assert not assert_mixture_is_exact(step, model, 2000, step)["dhmc_collapsed"]
 
 
+class Drifting(Update):
+    """Moves a parent without a word, once it is switched on."""
+
+    is_on = False
+
+    def __init__(self, parents):
+        self._parent = parents.values[0]
+
+    def start(self, context):
+        def run():
+            context.state.values[self._parent][...] += 0.5 * Drifting.is_on
+
+        return Kernel(Call(run))
+
+    def describe(self):
+        return []
+
+
 def test_a_fault_that_shows_late_is_caught_soon(monkeypatch):
+    def schedule(parts):
+        parents = parts.collapse.conditionals
+        return Schedule(choose_schedule(parts), *([Drifting(parents)] if parents else []))
+
     with mixture() as model:
-        step = DiscreteHMC(rng=1, compile_kwargs=INTERPRETED)
+        step = scheduled(schedule, rng=1, compile_kwargs=INTERPRETED)
     point, early = messages(step, perturbed_point(model), 4100)
-    monkeypatch.setattr(normal.NormalConditional, "log_density", lambda *_: 0.0)
-    _, late = messages(step, point, 1500)
+    monkeypatch.setattr(Drifting, "is_on", True)
+    _, late = messages(step, point, 3000)  # an audit costs as much as some twenty of these draws
     assert not early and len(late) == 1 and "failed a check while sampling" in late[0]
 
 
@@ -89,7 +119,7 @@ def test_slices_keep_the_law_at_any_scale(scale):
 
 
 def test_doubling_without_its_test_is_noticed(monkeypatch):
-    monkeypatch.setattr(slices, "_leads_back", lambda *_: True)
+    monkeypatch.setattr(slices, "leads_back", lambda *_: True)
     assert p_value_of_slices(1e3) < ALPHA
 
 
@@ -195,3 +225,49 @@ def test_one_of_two_equal_modes_is_not_taken_for_certain(chain_warnings):
         pm.Normal("y", abs(k - 1437), 0.1, observed=437.0)
         sample()
     assert "'k' never moved" in chain_warnings()[0]
+
+
+class Meddling(SiteUpdate):
+    """Does something to the tracker, in the place of a move."""
+
+    def __init__(self, density, act):
+        super().__init__(density)
+        self._act = act
+
+    def start(self, context):
+        tracker = Tracker.of(self.density, context)
+        return Kernel(tracker.moving(Call(self._act, tracker)))
+
+    def describe(self):
+        return []
+
+
+def test_a_wrong_ratio_is_seen_though_a_later_update_restarts_the_target():
+    def schedule(parts):
+        wrong = Meddling(parts.density, lambda tracker: tracker.logp_change.fill(5.0))
+        mu = parts.prepared.model.rvs_to_values[parts.prepared.model["mu"]]
+        return Schedule(wrong, slices.SliceSweep(mu, parts.density))
+
+    with mixture() as model:
+        step = scheduled(schedule, collapse=False, compile_kwargs=INTERPRETED)
+    _, (warning,) = messages(step, perturbed_point(model), 1)
+    assert "failed a check while sampling" in warning
+
+
+def test_a_draw_that_is_interrupted_half_way_leaves_no_trace():
+    def interrupt(tracker):
+        if pending:
+            tracker.target.move([0], [1 - tracker.target.state[0]])
+            raise pending.pop()
+
+    def schedule(parts):
+        return Schedule(Meddling(parts.density, interrupt), choose_schedule(parts))
+
+    pending, model = [], mixture()
+    step = scheduled(schedule, model=model, rng=1)
+    point, _ = messages(step, perturbed_point(model), 2)
+    pending.append(KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt):
+        step.step(point)
+    point, (found,) = step.step(point)
+    assert found["dhmc_logp"] == pytest.approx(logp_function(model)(point))

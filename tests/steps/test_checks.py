@@ -17,6 +17,9 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
 )
+from tests.insides import (
+    target_of,
+)
 from tests.sampling import sample
 
 
@@ -84,7 +87,7 @@ def test_cost_and_memory_grow_in_proportion():
             pm.Potential("smooth", 0.3 * pt.eq(z[1:], z[:-1]).sum())
             step = DiscreteHMC()
             ratios = sample(step, draws=10, tune=0).sample_stats["dhmc_ratios"].mean().item()
-        return ratios, step._problem.target.buffer.size
+        return ratios, target_of(step).buffer.size
 
     for small, large in zip(measure(500), measure(5000), strict=True):
         assert 9 < large / small < 11

@@ -13,8 +13,6 @@ from scipy import special, stats
 from pymc_discrete_hmc import DiscreteHMC, Permutation
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
-from pymc_discrete_hmc.steps import rounds
-from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
 from tests.collapse.models import FAMILIES
 from tests.exactness import (
     ALPHA,
@@ -26,6 +24,10 @@ from tests.exactness import (
     long_run_p_value,
     perturbed_point,
     run_chain,
+)
+from tests.insides import (
+    in_rounds,
+    scheduled,
 )
 from tests.sampling import sample
 
@@ -70,11 +72,9 @@ def assert_mixture_is_exact(step, model, draws, ours):
     ("is_conditional", "has_second_step"),
     [(False, False), (True, False), (False, True), (True, True)],
 )
-def test_labels_and_parents_match_the_closed_form(is_conditional, has_second_step, monkeypatch):
-    monkeypatch.setattr(rounds, "_WORTH_A_TRIAL", 0 if is_conditional else np.inf)
-    monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: is_conditional)
+def test_labels_and_parents_match_the_closed_form(is_conditional, has_second_step):
     with mixture() as model:
-        ours = DiscreteHMC(rng=1)
+        ours = scheduled(in_rounds, rng=1) if is_conditional else DiscreteHMC(rng=1)
         assert set(ours.vars) == set(model.value_vars)
         step = (
             CompoundStep([ours, pm.NUTS([model["w"], model["mu"]], rng=2)])

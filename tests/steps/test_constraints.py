@@ -16,6 +16,10 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
 )
+from tests.insides import (
+    chain_of,
+    scan_settings,
+)
 
 
 def require(condition):
@@ -71,7 +75,7 @@ def test_paired_moves_become_rare_where_they_do_not_help():
         model = zoo.ZOO[name]("large")
         step = DiscreteHMC(model=model, rng=1, collapse=False)
         run_chain(step, model, perturbed_point(model), draws=1, tune=60)
-        return step._scanner.chain.arrays.settings.pairs[0] / step._problem.target.state.size
+        return scan_settings(step).pairs[0] / chain_of(step).state.sites.size
 
     assert 0 < share("ising_grid") < 0.1
     assert share("fixed_sum") > 0.9

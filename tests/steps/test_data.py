@@ -5,10 +5,11 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from scipy import stats
 
 from pymc_discrete_hmc import DiscreteHMC
 from tests import zoo
-from tests.exactness import logp_function, perturbed_point
+from tests.exactness import ALPHA, logp_function, perturbed_point
 from tests.sampling import sample
 
 RNG = np.random.default_rng(0)
@@ -86,3 +87,24 @@ def test_a_model_without_bounds_checks_is_taken_at_its_word():
         pm.Categorical("z", pm.Data("weights", [1.0, 3.0]), shape=50)
         trace = sample(DiscreteHMC(model=model))
     assert abs(trace.posterior["z"].mean() - 0.75) < 0.04  # five standard errors
+
+
+def p_value_of_rebuilds(draws=10):
+    """Data in a sampled variable's own law are compiled in, so each change costs a build."""
+    with pm.Model():
+        chance = pm.Data("chance", 0.02)
+        pm.Geometric("k", chance, shape=20_000)
+        step = DiscreteHMC(rng=1)
+    rng = np.random.default_rng(2)
+    step.stop_tuning()
+    step.step({"k": rng.geometric(0.02, 20_000)})
+    point = {"k": rng.geometric(0.02, 20_000)}
+    for draw in range(draws):
+        chance.set_value(0.02 + 1e-12 * (draw + 1))
+        point, _ = step.step(point)
+    return stats.ttest_1samp(point["k"], 50).pvalue
+
+
+def test_a_step_that_is_rebuilt_at_every_draw_tunes_nothing_from_the_present_state():
+    """If it did, the mean would fall from 50 to about 37."""
+    assert p_value_of_rebuilds() > ALPHA

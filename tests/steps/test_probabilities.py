@@ -41,12 +41,15 @@ def test_they_need_a_binary_variable():
         DiscreteHMC(record_probabilities=True)
 
 
-def test_beside_mcbackend_no_vector_is_an_object(monkeypatch):
-    """It would pickle the vector, and store the text in an array of floats."""
+def test_beside_mcbackend_both_declarations_agree_and_data_may_be_resized(monkeypatch):
+    """It pickles an object, and would store that text in an array of floats."""
     monkeypatch.setitem(sys.modules, "mcbackend", types.ModuleType("mcbackend"))
     with pm.Model():
-        pm.Bernoulli("z", [0.1, 0.5, 0.9])
+        chances = pm.Data("chances", [0.3, 0.3])
+        pm.Bernoulli("z", chances, shape=chances.shape)
         step = DiscreteHMC(record_probabilities=True)
+        pm.set_data({"chances": [0.1, 0.5, 0.9]})
         found = sample(step, 2, tune=0).sample_stats["dhmc_probability_z"]
-    assert np.dtype(step.stats_dtypes[0]["dhmc_probability_z"]).shape == (3,)
+    assert step.stats_dtypes[0]["dhmc_probability_z"] is object
+    assert step.stats_dtypes_shapes["dhmc_probability_z"] == (object, [])
     np.testing.assert_allclose(found, [[[0.1, 0.5, 0.9]] * 2])

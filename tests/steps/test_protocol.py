@@ -11,7 +11,15 @@ from pymc.sampling.mcmc import assign_step_methods
 from rich.progress import Progress
 
 from pymc_discrete_hmc import DiscreteHMC, Permutation
+from pymc_discrete_hmc.sampler.chain import Chain
+from pymc_discrete_hmc.sampler.configure import choose_schedule
+from pymc_discrete_hmc.tuning.calendar import WarmUp
+from pymc_discrete_hmc.updates.schedule import Repeat, Schedule
 from tests.exactness import INTERPRETED, logp_function, perturbed_point
+from tests.insides import (
+    sampler_of,
+    scheduled,
+)
 from tests.sampling import sample
 
 STATS = ["dhmc_ratios", "dhmc_jumps", "dhmc_logp", "dhmc_kinetic_energy", "dhmc_sweeps"]
@@ -94,21 +102,21 @@ def test_the_same_seed_gives_the_same_draws():
 
 def test_each_chain_starts_afresh_and_stops_tuning(monkeypatch):
     """PyMC starts a chain with `set_rng` before version 6.3, and with `setup_chain` since."""
-    events, start, move = [], DiscreteHMC._start_chain, DiscreteHMC._move
+    events, start, draw = [], Chain.start, Chain.draw
 
-    def record_start(self, point):
+    def record_start(*arguments):
         events.append("start")
-        start(self, point)
+        return start(*arguments)
 
-    def record_move(self, point):
-        events.append("tune" if self.tune else "draw")
-        return move(self, point)
+    def record_draw(chain, point, tune):
+        events.append("tune" if tune else "draw")
+        return draw(chain, point, tune)
 
     with pm.Model():
         pm.Bernoulli("z", 0.3, shape=3)
         step = DiscreteHMC()
-        monkeypatch.setattr(DiscreteHMC, "_start_chain", record_start)
-        monkeypatch.setattr(DiscreteHMC, "_move", record_move)
+        monkeypatch.setattr(Chain, "start", record_start)
+        monkeypatch.setattr(Chain, "draw", record_draw)
         sample(step, draws=2, tune=3, chains=2)
         sample(step, draws=2, tune=0)
     assert events == (["start"] + ["tune"] * 3 + ["draw"] * 2) * 2 + ["start", "draw", "draw"]
@@ -152,21 +160,30 @@ def test_names_are_only_data():
         step = DiscreteHMC()
         trace = sample(step)
     assert trace.posterior[name].std() > 0
-    assert "import os" not in step._problem.target.blueprint.source
+    assert "import os" not in sampler_of(step).density.blueprint.source
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 @pytest.mark.parametrize("through_python", [False, True])
 def test_ctrl_c_ends_an_endless_draw_and_keeps_the_others(through_python):
+    counts = []
+
+    def by_hand(context, count):
+        counts.append(count)
+        return WarmUp([], count.copy())
+
+    def schedule(parts):
+        return Schedule(usual := choose_schedule(parts), Repeat(by_hand, usual))
+
     def make_endless(trace, draw):
         if draw.draw_idx == 29:
-            step._scanner.chain.sweeps = 1e15
+            counts[-1][0] = 10**15
             signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)
 
     with pm.Model():
         z = pm.Bernoulli("z", 0.3, shape=8)
         pm.Potential("term", 0.1 * (pt.argmax(z) if through_python else z[0]))
-        step = DiscreteHMC(directions="count", sweeps=1, compile_kwargs=INTERPRETED)
+        step = scheduled(schedule, directions="count", sweeps=1, compile_kwargs=INTERPRETED)
         previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
         try:
             trace = sample(step, tune=0, callback=make_endless)

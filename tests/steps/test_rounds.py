@@ -6,11 +6,13 @@ import pytest
 from scipy import special, stats
 
 from pymc_discrete_hmc import DiscreteHMC
-from pymc_discrete_hmc.collapse import proposals
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
-from pymc_discrete_hmc.steps import rounds
-from pymc_discrete_hmc.tuning.collapsing import CollapseTuner
+from pymc_discrete_hmc.updates import proposals
 from tests.exactness import ALPHA, batch_p_value, logp_function, perturbed_point
+from tests.insides import (
+    in_rounds,
+    scheduled,
+)
 from tests.sampling import sample
 
 ORDERED = pm.distributions.transforms.ordered
@@ -47,19 +49,12 @@ def ordered_rates(z):
     return x, prior, stats.poisson.pmf(np.resize(COUNTS, Y.size), x[..., None])
 
 
-@pytest.fixture
-def always_rounds(monkeypatch):
-    monkeypatch.setattr(proposals, "_MIN_SITES", 0)
-    monkeypatch.setattr(CollapseTuner, "is_conditional", lambda *_: True)
-    monkeypatch.setattr(rounds.Rounds, "count", 6)
-
-
 def p_value_of_proposals(build):
     """No other step moves the parents, so the proposals must get them right alone."""
     with pm.Model() as model:
         x, prior, likelihoods = build(pm.Categorical("z", [0.4, 0.6], shape=Y.size))
-        step = DiscreteHMC(rng=1)
-    assert [v.name for v in step.vars] == ["z"] and "'x' may also follow" in step.explain()
+        step = scheduled(in_rounds, rng=1)
+    assert [v.name for v in step.vars] == ["z"] and "Let 'x' follow" in step.explain()
     natural = Program(
         [value := model.rvs_to_values[model["x"]]], model.replace_rvs_by_values([model["x"]])
     )
@@ -77,12 +72,12 @@ def p_value_of_proposals(build):
 
 
 @pytest.mark.parametrize("build", [ordered_means, half_normal_scales, ordered_rates])
-def test_proposals_match_quadrature(build, always_rounds):
+def test_proposals_match_quadrature(build):
     assert p_value_of_proposals(build) > ALPHA
 
 
-def test_a_missing_jacobian_is_noticed(always_rounds, monkeypatch):
-    monkeypatch.setattr(proposals, "_log_jacobian", lambda law, value, u, is_real: 0.0 * u.sum())
+def test_a_missing_jacobian_is_noticed(monkeypatch):
+    monkeypatch.setattr(proposals, "log_jacobian", lambda law, value, u, is_real: 0.0 * u.sum())
     assert p_value_of_proposals(ordered_means) < ALPHA
 
 
@@ -98,7 +93,9 @@ def large_mixture(separation, concentration=1.0, labels=2, ordered=False):
 
 def tuned(model, draws=160):
     step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
-    for _ in range(draws):
+    for draw in range(draws + 1):
+        if draw == draws:
+            step.stop_tuning()
         point, (found,) = step.step(point)
     return step, point, found
 
@@ -115,15 +112,16 @@ def test_warm_up_takes_rounds_only_where_they_beat_a_trajectory(separation, stay
 
 def test_parents_near_underflow_keep_the_moves_collapsed():
     step, _, found = tuned(large_mixture(2.5, concentration=1e-4, labels=4), draws=110)
-    assert step._rounds and found["dhmc_collapsed"] and np.isfinite(found["dhmc_logp"])
+    assert (
+        "Either:" in step.explain() and found["dhmc_collapsed"] and np.isfinite(found["dhmc_logp"])
+    )
 
 
-def test_the_log_density_is_right_where_a_probability_rounds_to_one(always_rounds, monkeypatch):
-    monkeypatch.setattr(rounds, "_WORTH_A_TRIAL", 0)
+def test_the_log_density_is_right_where_a_probability_rounds_to_one():
     with pm.Model() as model:
         z = pm.Bernoulli("z", 0.5, shape=4)
         pm.Bernoulli("y", pm.Beta("q", 1, 0.02, shape=2)[z], observed=np.ones(4, int))
-        step = DiscreteHMC(rng=1)
+        step = scheduled(in_rounds, rng=1)
     point, largest = perturbed_point(model), 0
     for _ in range(20):
         point, (found,) = step.step(point)

@@ -12,8 +12,13 @@ from scipy import linalg, stats
 
 from pymc_discrete_hmc import UnadjustedDiscreteHMC
 from pymc_discrete_hmc.model.variables import default_start
+from pymc_discrete_hmc.process.update import ProcessChain
 from tests.dynamics.process.test_rates import read_generator
-from tests.exactness import ALPHA, INTERPRETED, Law, independent_p_value, point_at, run_chain
+from tests.exactness import ALPHA, INTERPRETED, Law, independent_p_value, run_chain
+from tests.insides import (
+    sampler_of,
+    target_of,
+)
 from tests.process_cases import arguments, small
 
 pytestmark = pytest.mark.filterwarnings("ignore:UnadjustedDiscreteHMC is biased")
@@ -24,14 +29,15 @@ def step_on(space, directions="site", **options):
     return UnadjustedDiscreteHMC(**arguments(space, directions), **options)
 
 
-def single_steps(step, model, state, momentum, count=3000):
+def single_steps(step, state, momentum, count=3000):
     """Where one step from this state and momentum leads, again and again."""
-    step.step(point_at(model, default_start(model), np.array(state)))
-    chain, target, ends = step._chain, step._problem.target, []
+    (update,), target, ends = sampler_of(step).schedule.updates, target_of(step), []
+    chain = ProcessChain(target, update.design, step.rng)
+    chain.compile(update.simulation.kernel.function, update.simulation.length)
     for _ in range(count):
         target.restart(state)
         chain.process.momentum[:] = momentum
-        chain.draw(target, [])
+        chain.draw([])
         ends.append((target.state.copy(), chain.process.momentum.copy()))
     return map(np.array, zip(*ends, strict=True))
 
@@ -45,14 +51,14 @@ def assert_law(states, probabilities, ends):
 @pytest.mark.parametrize("integrator", ["euler", "leapfrog"])
 @pytest.mark.parametrize("space", ["hypercube", "lattice", "permutation"])
 def test_without_leaps_a_step_is_the_exponential_of_the_frozen_generator(space, integrator):
-    (model, law, _), size, x = small(space), 2.0, 5
+    (_, law, _), size, x = small(space), 2.0, 5
     rates, directions, drifts = read_generator((space, "site", False))
     p = np.array([1.5, -1.0, 0.7, -2.0])[: drifts.shape[1]]
     frozen = p + size / 2 * drifts[x] if integrator == "leapfrog" else p
     jumps = rates * np.maximum(directions @ frozen, 0)
     expected = linalg.expm(size * (jumps - np.diag(jumps.sum(axis=1))))[x]
     step = step_on(space, step_size=size, refresh_rate=0, integrator=integrator, tau_leap=False)
-    ends, momenta = single_steps(step, model, law.states[x], p)
+    ends, momenta = single_steps(step, law.states[x], p)
     assert_law(law.states, expected, ends)
     last = drifts[law.numbers_of(ends) if integrator == "leapfrog" else [x] * len(ends)]
     np.testing.assert_allclose(momenta, p + size / 2 * (drifts[x] + last), atol=1e-12)
@@ -60,10 +66,10 @@ def test_without_leaps_a_step_is_the_exponential_of_the_frozen_generator(space, 
 
 def leaps_from(space, directions, state, p, size):
     """The states, the jump rates from `state` to each, and the ends of Euler leaps from it."""
-    model, law, _ = small(space)
+    _, law, _ = small(space)
     rates, sigma, _ = read_generator((space, directions, False))
     step = step_on(space, directions, step_size=size, refresh_rate=0, integrator="euler")
-    ends, _ = single_steps(step, model, np.array(state), p)
+    ends, _ = single_steps(step, np.array(state), p)
     return law, rates * np.maximum(sigma @ p, 0), ends
 
 

@@ -22,6 +22,10 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
 )
+from tests.insides import sampler_of, (
+    scan_settings,
+    tuned_sweeps,
+)
 from tests.sampling import sample
 
 
@@ -64,8 +68,10 @@ def test_a_hidden_direction_is_found(source, monkeypatch):
         point = perturbed_point(model)
         for _ in range(850):
             point, _ = step.step(point)
-        lengths.append(step._scanner.chain.sweeps)
-        names.append(source in step._scanner.warm_up.summary)
+        lengths.append(tuned_sweeps(step))
+        step.stop_tuning()
+        news = step.step(point)[1][0]["warning"]
+        names.append(not news or source in news.message)
     assert all(names)
     assert np.median(lengths) > 3
 
@@ -74,7 +80,7 @@ def test_a_hidden_direction_is_found(source, monkeypatch):
 def test_given_directions_get_a_length_too(given):
     model = slow_models.flat_count(200)
     step, _ = tuned(model, directions=model["z"][:190].sum() if given == "expression" else given)
-    assert (step._scanner.chain.sweeps > 3) == (given != "site")  # no single site is slow
+    assert (tuned_sweeps(step) > 3) == (given != "site")  # no single site is slow
 
 
 def test_item_positions_are_followed_where_far_swaps_fail():
@@ -83,13 +89,13 @@ def test_item_positions_are_followed_where_far_swaps_fail():
         pm.Potential("only_one_item_is_free", pt.switch(places[2:] > places[1:-1], 0.0, -np.inf))
     step, states = tuned(model, draws=4000)
     assert batch_p_value(np.argmin(states, axis=1), 19.5, batches=100) > ALPHA
-    assert step._scanner.chain.arrays.settings.near_share[0] > 0.9
+    assert scan_settings(step).near_share[0] > 0.9
 
 
 def test_far_swaps_take_over_where_they_work():
     step, _ = tuned(slow_models.plackett_luce(100))
-    assert 0 < step._scanner.chain.arrays.settings.near_share[0] < 0.2
-    assert step._scanner.chain.sweeps == 0
+    assert 0 < scan_settings(step).near_share[0] < 0.2
+    assert tuned_sweeps(step) == 0
 
 
 @pytest.mark.parametrize(
@@ -97,7 +103,9 @@ def test_far_swaps_take_over_where_they_work():
 )
 @pytest.mark.parametrize("tune", [0, 50, 200, 1000])
 def test_no_trajectory_where_gibbs_is_fast(build, tune):
-    assert tuned(build(), tune)[0]._scanner.chain.sweeps == 0
+    step, states = tuned(build(), tune)
+    _, (found,) = step.step(sampler_of(step).space.values_of(states[-1]))
+    assert found["dhmc_directions"] == found["dhmc_sweeps"] == 0
 
 
 def test_other_steps_and_label_switches_do_not_fool_it():
@@ -123,7 +131,7 @@ def test_the_cap_on_sweeps_warns(monkeypatch, chain_warnings):
     assert "Pass a larger `sweeps`" in text
 
 
-def test_rivals_are_exchanged():
+def test_sites_that_trade_off_are_exchanged():
     """One of two equal columns is needed. Both, or neither, is far less likely."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 60))
@@ -133,7 +141,7 @@ def test_rivals_are_exchanged():
             "y", X @ pm.Bernoulli("z", 0.05, shape=60), observed=X[:, 3] + rng.normal(size=40)
         )
     step, states = tuned(model, tune=100, draws=2000)
-    assert [3, 47] in step._scanner.chain.arrays.settings.rivals.tolist()
+    assert [3, 47] in scan_settings(step).exchange_pairs.tolist()
     assert np.mean(np.diff(states[:, 3]) != 0) > 0.3
     assert batch_p_value(states[:, 3], 0.5, batches=100) > ALPHA
 
@@ -144,8 +152,8 @@ def test_the_few_doubtful_sites_get_extra_passes():
         on = pm.Bernoulli("z", np.where(np.arange(400) < 3, 0.5, 1e-4))[:3].sum()
         pm.Potential("together", -2.0 * on * (3 - on))
     step, states = tuned(model, tune=1000, draws=4000)
-    plan = step._scanner.chain.arrays.settings
-    assert plan.passes > 0 and {0, 1, 2} <= set(plan.focus)
+    assert step.step({"z": states[-1]})[1][0]["dhmc_passes"] > 0
+    assert {0, 1, 2} <= set(scan_settings(step).uncertain_sites[:3])
     weights = np.array([1, 3 * np.exp(-4), 3 * np.exp(-4), 1])
     law = Law(np.arange(4)[:, None], weights / weights.sum())
     assert long_run_p_value(law, states[:, :3].sum(axis=1, keepdims=True)) > ALPHA
@@ -158,7 +166,7 @@ def test_tuned_trajectories_are_exact():
         ones = pm.Bernoulli("z", 0.5, shape=16).sum()
         pm.Potential("polar", pt.gammaln(ones + 0.2) + pt.gammaln(16 - ones + 0.2))
     step, states = tuned(model, tune=1000, draws=12_000)
-    assert step._scanner.chain.sweeps > 0
+    assert tuned_sweeps(step) > 0
     counts = Law(np.arange(17)[:, None], stats.betabinom(16, 0.2, 0.2).pmf(np.arange(17)))
     assert long_run_p_value(counts, states.sum(axis=1, keepdims=True)) > ALPHA
     bits = (np.arange(2**16)[:, None] >> np.arange(16)) & 1
@@ -198,7 +206,7 @@ def test_simulation_based_calibration_with_tuning_on(experiment):
             step.set_rng(rng)
         counts = run_chain(step, model, start, draws=90, tune=75)[9::10].sum(axis=1)
         ranks.append(np.sum(counts < truth.sum()) + rng.integers(np.sum(counts == truth.sum()) + 1))
-        trajectories += step._scanner.chain.sweeps > 0
+        trajectories += tuned_sweeps(step) > 0
     assert trajectories > 30
     assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > ALPHA
 
@@ -209,7 +217,7 @@ def test_cheap_sweeps_are_repeated_only_where_sites_persist(coupling, repeats):
         spins = 2 * pm.Bernoulli("z", 0.5, shape=(4, 2)) - 1
         pm.Potential("pairs", (1e-9 + 2 * coupling) * spins[:, 0] * spins[:, 1])
     step, states = tuned(model, draws=4000)
-    assert (step._scanner.chain.arrays.settings.repeats > 1) == repeats
+    assert (step.step(perturbed_point(model))[1][0]["dhmc_rounds"] > 1) == repeats
     agreement = np.mean(states[:, ::2] == states[:, 1::2], axis=1)
     assert batch_p_value(agreement, 1 / (1 + np.exp(-4 * coupling)), batches=100) > ALPHA
 
@@ -218,4 +226,15 @@ def test_certain_sites_are_not_taken_for_tied_ones():
     with pm.Model() as model:
         z = pm.Bernoulli("z", np.resize([1e-9, 1 - 1e-9], 640))
         pm.Potential("tie", 0.1 * z[1:] * z[:-1])
-    assert tuned(model, tune=100)[0]._scanner.chain.arrays.settings.pairs[0] < 64
+    assert scan_settings(tuned(model, tune=100)[0]).pairs[0] < 64
+
+
+def test_parents_whose_squares_overflow_do_not_upset_it():
+    with pm.Model():
+        tau = pm.Gamma("tau", 0.001, 0.001, shape=3)
+        z = pm.Categorical("z", np.ones(3) / 3, shape=6)
+        mu = pm.Normal("mu", 0, tau=0.001 * tau, shape=3)
+        pm.Normal("y", mu[z], tau=tau[z], observed=np.linspace(0, 1, 6))
+        trace = sample(tune=300)
+    assert abs(trace.posterior["mu"]).max() > 1e100
+    assert np.isfinite(trace.sample_stats["dhmc_logp"]).all()

@@ -9,9 +9,6 @@ from pymc_discrete_hmc.native.buffer import Floats, Ints
 
 BARKER, SQRT, MIN, CUSTOM = range(4)
 
-# The tally has an entry for each variable and event.
-RATIOS, POSSIBLE, JUMPS, FAULTS = range(4)
-
 # The entries of `Process.running`.
 UNTIL_REFRESH, LOGP_CHANGE, LEFT_AT_CHECK = range(3)
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_discrete_hmc.dynamics.process.arrays import RATIOS, UNTIL_REFRESH, Process
+from pymc_discrete_hmc.dynamics.process.arrays import UNTIL_REFRESH, Process
 from pymc_discrete_hmc.dynamics.process.clocks import NO_JUMP, first_jump
 from pymc_discrete_hmc.dynamics.process.jumps import check_pace, jump, start_pace
 from pymc_discrete_hmc.dynamics.process.leaps import leap
 from pymc_discrete_hmc.dynamics.process.momentum import push, refresh
 from pymc_discrete_hmc.dynamics.process.neighbours import move_of
 from pymc_discrete_hmc.dynamics.process.rates import survey
+from pymc_discrete_hmc.dynamics.tally import RATIOS
 from pymc_discrete_hmc.native.cache import inlined, kernel
 from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
 

@@ -5,13 +5,12 @@ import math
 from pymc_discrete_hmc.dynamics.moves import Move, make
 from pymc_discrete_hmc.dynamics.process.arrays import (
     ATTEMPTS,
-    FAULTS,
-    JUMPS,
     LEFT_AT_CHECK,
     LOGP_CHANGE,
     Process,
     RunawayError,
 )
+from pymc_discrete_hmc.dynamics.tally import FAULTS, JUMPS
 from pymc_discrete_hmc.native.buffer import discard
 from pymc_discrete_hmc.native.cache import inlined
 from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending

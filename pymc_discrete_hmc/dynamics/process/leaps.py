@@ -5,18 +5,13 @@ import math
 from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics.moves import Move, value_at
-from pymc_discrete_hmc.dynamics.process.arrays import (
-    CULPRIT,
-    EXITS,
-    RATIOS,
-    Process,
-    RateOverflowError,
-)
+from pymc_discrete_hmc.dynamics.process.arrays import CULPRIT, EXITS, Process, RateOverflowError
 from pymc_discrete_hmc.dynamics.process.clocks import along
 from pymc_discrete_hmc.dynamics.process.jumps import jump
 from pymc_discrete_hmc.dynamics.process.neighbours import STEP, TRANSFER, move_of
 from pymc_discrete_hmc.dynamics.process.rates import survey
 from pymc_discrete_hmc.dynamics.sites import Sites
+from pymc_discrete_hmc.dynamics.tally import RATIOS
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.cache import inlined, kernel, routine
 from pymc_discrete_hmc.native.intrinsics import Pointer, pointer_to

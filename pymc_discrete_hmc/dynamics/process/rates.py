@@ -8,9 +8,6 @@ from pymc_discrete_hmc.dynamics.process.arrays import (
     CULPRIT,
     CUSTOM,
     EXITS,
-    FAULTS,
-    POSSIBLE,
-    RATIOS,
     SQRT,
     DirectionError,
     NoRoomError,
@@ -27,6 +24,7 @@ from pymc_discrete_hmc.dynamics.process.neighbours import (
     upward_count_after,
 )
 from pymc_discrete_hmc.dynamics.statistics import NOTHING, SITE_VALUES, list_changes
+from pymc_discrete_hmc.dynamics.tally import FAULTS, POSSIBLE, RATIOS
 from pymc_discrete_hmc.native.buffer import STATE, discard
 from pymc_discrete_hmc.native.cache import inlined, kernel, routine
 from pymc_discrete_hmc.native.intrinsics import Pointer, call_python, pointer_to, raise_pending

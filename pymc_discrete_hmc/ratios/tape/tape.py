@@ -9,6 +9,7 @@ import numpy as np
 from pytensor.graph import Apply
 
 from pymc_discrete_hmc.native.buffer import Floats, Ints
+from pymc_discrete_hmc.native.calls import Call, copying, in_order
 from pymc_discrete_hmc.ratios.graph.evaluate import step_for
 from pymc_discrete_hmc.ratios.tape.machine import run_tape
 
@@ -40,6 +41,11 @@ class Tape:
     ) -> None:
         self._memory, self._inputs, self.parts, self._outputs = memory, inputs, parts, outputs
         run_tape(memory, np.zeros((0, 6), np.int64))  # compile now, so that workers inherit it
+
+    @property
+    def size(self) -> int:
+        """In words."""
+        return self._memory.size
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tape, (self._memory.copy(), self._inputs, self.parts, self._outputs)
@@ -76,6 +82,20 @@ class Tape:
     def _linked(self) -> tuple[list[Floats], list[Callable[[], None]], Callable[[], list[Any]]]:
         views = [slot.view(self._memory) for slot in self._inputs]
         return views, list(map(self._runner, self.parts)), self._reader(self._outputs)
+
+    def link(self, sources: Sequence[np.ndarray]) -> tuple[Call, list[np.ndarray]]:
+        """A call that runs a copy of the tape on these arrays, and where it leaves its results."""
+        copy = Tape(self._memory.copy(), self._inputs, self.parts, self._outputs)
+        memory = copy._memory
+        steps = [
+            Call(copy._runner(part))
+            if isinstance(part, NumpyStep)
+            else Call(run_tape, memory, part)
+            for part in self.parts
+        ]
+        load = copying(sources, [slot.view(memory) for slot in self._inputs])
+        results = [x.view(memory) if isinstance(x, Slot) else np.asarray(x) for x in self._outputs]
+        return in_order(load, *steps), results
 
     def __call__(self, *arguments: Any) -> list[Any]:
         views, runners, read = self._linked

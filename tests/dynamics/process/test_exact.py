@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_discrete_hmc.dynamics.process.arrays import JUMPS, UNTIL_REFRESH
+from pymc_discrete_hmc.dynamics.process.arrays import UNTIL_REFRESH
 from pymc_discrete_hmc.dynamics.process.exact import run_exact
 from pymc_discrete_hmc.dynamics.process.rates import run_survey
+from pymc_discrete_hmc.dynamics.tally import JUMPS
 from pymc_discrete_hmc.native.buffer import STATE, run_init
 from tests.exactness import ALPHA, Law, batch_p_value, independent_p_value, long_run_p_value
 from tests.process_cases import BALANCES, CASES, chain_for, mean_balance, small

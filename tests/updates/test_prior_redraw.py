@@ -1,5 +1,7 @@
 """Coefficients that no data see while their indicator is off."""
 
+import types
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,8 +9,17 @@ import pytest
 from scipy import special, stats
 
 from pymc_discrete_hmc import DiscreteHMC
-from pymc_discrete_hmc.collapse import Dormant, find_collapse
+from pymc_discrete_hmc.collapse import find_collapse
+from pymc_discrete_hmc.model.prepared import PreparedModel
+from pymc_discrete_hmc.native.cache import routine
+from pymc_discrete_hmc.updates import prior_redraw
+from pymc_discrete_hmc.updates.prior_redraw import find_prior_redraws
+from pymc_discrete_hmc.updates.scan import LocalSweep, Scan
+from pymc_discrete_hmc.updates.schedule import Repeat, Schedule
 from tests.exactness import ALPHA, batch_p_value, logp_function, perturbed_point
+from tests.insides import (
+    scheduled,
+)
 
 P = 16
 X = np.random.default_rng(0).normal(size=(P, P))
@@ -35,24 +46,25 @@ EXPOSED = {
 }
 
 
-def dormant_in(model):
-    collapse = find_collapse(model, model.discrete_value_vars, perturbed_point(model))
-    return {x.coefficients for x in collapse.dormant}
+def redrawn_in(model):
+    view = find_collapse(PreparedModel(model, model.discrete_value_vars)).view
+    uncompiled = types.SimpleNamespace(integrates=frozenset())
+    return {x.coefficients.name for x in find_prior_redraws(view, uncompiled)}
 
 
 @pytest.mark.parametrize("name", [*GATED, *EXPOSED])
-def test_only_gated_coefficients_are_dormant(name):
+def test_only_gated_coefficients_are_redrawn(name):
     with pm.Model() as model:
         mean = (GATED | EXPOSED)[name](pm.Bernoulli("z", 0.5, shape=P), pm.Normal("b", shape=P))
         pm.Bernoulli("y", logit_p=mean, observed=np.arange(P) % 2)
-    assert dormant_in(model) == ({"b"} if name in GATED else set())
+    assert redrawn_in(model) == ({"b"} if name in GATED else set())
 
 
 def test_a_prior_that_the_indicators_set_is_left_alone():
     with pm.Model() as model:
         z = pm.Bernoulli("z", 0.5, shape=P)
         pm.Poisson("y", pt.exp(z * pm.Normal("b", 0, 1 + z)), observed=np.ones(P, int))
-    assert not dormant_in(model)
+    assert not redrawn_in(model)
 
 
 def p_value_of_a_chain(prior, law):
@@ -78,7 +90,7 @@ def p_value_of_a_chain(prior, law):
         point["b"] = np.where(gain > -rng.exponential(size=P), fresh, point["b"])
         point, (found,) = step.step(point)
         rows.append([point["z"].mean(), point["b"].mean(), np.mean(abs(point["b"]))])
-    assert found["dhmc_passes"] > 0 and "'b' may also be drawn from its prior" in step.explain()
+    assert found["dhmc_passes"] > 0 and "Draw 'b' from its prior" in step.explain()
     np.testing.assert_allclose(found["dhmc_logp"], logp_function(model)(point), rtol=1e-6)
     logs = [log_likelihood(z * grid[:, None]) + law.logpdf(grid)[:, None] for z in (0, 1)]
     weights = special.softmax(logs, axis=(0, 1)).mean(axis=2)
@@ -96,19 +108,27 @@ def test_the_posterior_matches_quadrature(prior, law):
 
 
 def test_a_draw_that_overflows_is_rejected():
+    def schedule(parts):
+        sweep = LocalSweep(Scan(parts.density, parts.landmarks))
+        (redraw,) = find_prior_redraws(parts.collapse.view, parts.density)
+        return Schedule(Repeat(5, sweep, redraw))
+
     with pm.Model() as model:
         effect = pm.Bernoulli("z", 0.01, shape=P) * pm.StudentT("b", 0.002, shape=P)
         pm.Bernoulli("y", logit_p=X @ effect, observed=np.arange(P) % 2)
-        step = DiscreteHMC(rng=1)
-    point, _ = step.step(perturbed_point(model))
-    step.stop_tuning()
-    step._scanner.chain.wakings = 5
+        step = scheduled(schedule, rng=1)
+    point = perturbed_point(model)
     for _ in range(20):
         point, (found,) = step.step(point)
         assert np.isfinite([*point["b"], found["dhmc_logp"]]).all()
 
 
+@routine
+def redraw_all(kind, x, indicators, nu, mean, scale, rng):
+    for k in range(x.size):
+        x[k] = mean[k] + scale[k] * rng.standard_normal()
+
+
 def test_redrawing_the_active_coefficients_too_is_noticed(monkeypatch):
-    redraw = Dormant.redraw
-    monkeypatch.setattr(Dormant, "redraw", lambda x, point, rng: redraw(x, point | {"z": 0}, rng))
+    monkeypatch.setattr(prior_redraw, "redraw_inactive", redraw_all)
     assert p_value_of_a_chain(pm.Normal, stats.norm(0.3, 1.5)) < ALPHA

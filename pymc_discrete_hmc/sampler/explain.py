@@ -1,10 +1,14 @@
 """Telling the user what a step will do with their model."""
 
 from pymc_discrete_hmc.dynamics.sites import COMPOSITION, PERMUTATION
-from pymc_discrete_hmc.ratios.target import Fallback, Target
+from pymc_discrete_hmc.model.density import CompiledDensity
+from pymc_discrete_hmc.model.directions import label_count
+from pymc_discrete_hmc.ratios.target import Fallback
+from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.spaces.space import Member
+from pymc_discrete_hmc.updates.trajectory import Trajectory
 
-INDEPENDENT = "Directions: none are needed, since the sites are independent given the rest."
+_INDEPENDENT = "Directions: none are needed, since the sites are independent given the rest."
 
 _CALL_OVERHEAD = 2_000  # a call through Python, in elements read
 _NOTICEABLE_SWEEP = 50_000
@@ -30,22 +34,47 @@ def _advice(fallback: Fallback) -> str:
     return _ADVICE.get(fallback.name, _GENERAL_ADVICE)
 
 
-def slowness(target: Target) -> str | None:
-    """A warning, if recomputed operations will take most of a noticeable sweep."""
+def warnings_of(sampler: Sampler) -> list[str]:
+    """If the fast ratios have failed, or recomputed operations take most of a noticeable sweep."""
+    if failure := sampler.density.failure:
+        return [
+            f"The fast ratios are not used, because {failure}. Every move now evaluates the full "
+            "log density, which is exact but slow. Please report this model."
+        ]
     slow = {
         fallback.name: _advice(fallback)
-        for fallback in target.blueprint.fallbacks
+        for fallback in sampler.density.blueprint.fallbacks
         if fallback.sites * (fallback.elements + _CALL_OVERHEAD) > _NOTICEABLE_SWEEP
     }
     if not slow:
-        return None
-    return (
+        return []
+    return [
         f"Sampling will be exact but slow: moves recompute {', '.join(slow)} in full. "
         f"{' '.join(dict.fromkeys(slow.values()))} `step.explain()` has the details."
-    )
+    ]
 
 
-def describe_variable(member: Member, labels: int | None, is_independent: bool) -> str:
+def explanation(sampler: Sampler, collapse_notes: list[str]) -> list[str]:
+    """Of a sampler of `DiscreteHMC`."""
+    density, directions = sampler.density, _INDEPENDENT
+    for update in sampler.schedule.walk():
+        if isinstance(update, Trajectory) and update.density is density:
+            verb = "candidates for warm-up" if update.selects else "given"
+            directions = f"Directions ({verb}): {'; '.join(update.candidates.names)}."
+    return [
+        "Variables:",
+        *(_describe_variable(member, density.is_independent) for member in sampler.space.members),
+        directions,
+        "Collapsing:",
+        *(f"  {line}" for line in collapse_notes or ["There is nothing to collapse."]),
+        "A draw:",
+        *(f"  {line}" for line in sampler.schedule.describe()),
+        *describe_ratios(density),
+    ]
+
+
+def _describe_variable(member: Member, is_independent: bool) -> str:
+    labels = label_count(member)
     if is_independent:
         what = f"{'binary' if labels == 2 else f'{labels} labels'}, moved among all values at once"
     elif member.support.kind == PERMUTATION:
@@ -62,13 +91,13 @@ def describe_variable(member: Member, labels: int | None, is_independent: bool) 
     return f"  {member.name}: {member.size:,} {'site' if member.size == 1 else 'sites'}, {what}"
 
 
-def describe_ratios(target: Target, failure: str | None) -> list[str]:
-    size = f"Buffer: {8 * target.blueprint.size / 2**20:.2f} MiB for each chain."
-    if failure is not None:
+def describe_ratios(density: CompiledDensity) -> list[str]:
+    size = f"Buffer: {8 * density.blueprint.size / 2**20:.2f} MiB for each chain."
+    if failure := density.failure:
         return [f"Ratios: from the full log density, because {failure}.", size]
     lines = [
         f"  {part.name}{', for each changed row' if part.is_batched else ''}. {_advice(part)}"
-        for part in target.blueprint.fallbacks
+        for part in density.blueprint.fallbacks
     ]
     heading = "Recomputed in full by each move that reaches them:"
     summary = heading if lines else "No operation is recomputed in full."

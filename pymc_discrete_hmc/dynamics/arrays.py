@@ -2,28 +2,18 @@
 
 from typing import NamedTuple
 
-from numba import types
-from numba.experimental import structref
-from numpy.random import Generator
-
 from pymc_discrete_hmc.dynamics.sites import Sites
 from pymc_discrete_hmc.dynamics.statistics import Statistics
 from pymc_discrete_hmc.native.buffer import Floats, Ints
-from pymc_discrete_hmc.native.cache import kernel
-
-# The tally has an entry for each variable, family of moves and event.
-NEAR, FAR, PAIRED, COLLECTIVE = range(4)
-RATIOS, POSSIBLE, JUMPS, FAULTS = range(4)
-TALLY_SHAPE = (4, 4)
 
 OCTAVES = 25  # of the distance between swapped places
 
-# The entries of `ScanArrays.running`.
-HAZARD_BUDGET, LOGP_CHANGE = range(2)
+# The entries of `ScanSettings.lengths`.
+UNCERTAIN_SITES, EXCHANGE_PAIRS = range(2)
 
 
 class ScanSettings(NamedTuple):
-    """What warm-up tunes of the moves."""
+    """What warm-up tunes of the moves, in place."""
 
     # For each site.
     scale: Floats  # about its conditional standard deviation
@@ -34,13 +24,12 @@ class ScanSettings(NamedTuple):
     first_landmark: Ints
     landmarks_per_site: Ints
     near_share: Floats  # the chance that a local sweep of a permutation swaps neighbours
-    octaves: Floats  # cumulative chances of its other swaps' distances
+    octaves: Floats  # cumulative probabilities of its other swaps' distances
     # For all.
     landmarks: Ints  # values near which a mixture's components lie
-    focus: Ints  # labelled sites that get extra passes, in order
-    passes: int
-    repeats: int  # local sweeps in a draw
-    rivals: Ints  # rows of two sites that are exchanged in every local sweep
+    uncertain_sites: Ints  # labelled sites that get extra passes, in order
+    exchange_pairs: Ints  # rows of two sites that are exchanged in every sweep and pass
+    lengths: Ints  # how much of those two is in use
 
 
 class Directions(NamedTuple):
@@ -56,13 +45,18 @@ class Directions(NamedTuple):
 
 
 class Momentum(NamedTuple):
+    """Standard normal, and independent of the state, when the chain is in equilibrium."""
+
     local: Floats  # for each site
     shared: Floats  # for each column of the basis
     own: Floats  # for each statistic, or empty if none has a scale
 
 
 class Survey(NamedTuple):
-    """Sums over all collective moves from one state, each weighted by its base rate."""
+    """Sums over all collective moves from one state, each weighted by its base rate.
+
+    A collective sweep that is given room for them makes no move.
+    """
 
     drift: Floats  # of the change in each statistic
     mobility: Floats  # of half its square
@@ -70,6 +64,8 @@ class Survey(NamedTuple):
 
 
 class ScanArrays(NamedTuple):
+    """All that a sweep of the scan reads and writes, but for the generator."""
+
     buffer: Ints
     sites: Sites
     statistics: Statistics
@@ -80,24 +76,7 @@ class ScanArrays(NamedTuple):
     tally: Ints
     moved: Ints  # for each site, its jumps by near moves in local sweeps
     swaps: Floats  # for each variable and octave: the squared distance moved, and the work done
-    chances: Floats  # for each binary site, of being 1 at its last visit; empty if not wanted
-    running: Floats
+    probabilities: Floats  # for each binary site, of being 1 at its last visit; empty if not wanted
+    logp_change: Floats  # one number, to which each jump adds
+    hazard_budget: Floats  # one number, that a visit leaves to the next
     direction: Floats  # room for one move's direction among the shared momenta
-
-
-@structref.register
-class _HandleType(types.StructRef):
-    pass
-
-
-class Handle(structref.StructRefProxy):
-    """A chain and its generator as one pointer. Numba needs longer to take in all their arrays
-    than a small model needs for a draw."""
-
-
-structref.define_proxy(Handle, _HandleType, ["chain", "rng"])
-
-
-@kernel
-def handle_for(chain: ScanArrays, rng: Generator) -> Handle:
-    return Handle(chain, rng)

@@ -1,0 +1,228 @@
+"""One chain of a sampler: its start, its draws, its warm-up and its audits."""
+
+import dataclasses
+import math
+import pickle
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from pymc.exceptions import SamplingError
+
+from pymc_discrete_hmc.dynamics.tally import FAULTS, POSSIBLE, write_totals
+from pymc_discrete_hmc.model.density import DensityFailure
+from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.native.calls import Call, clearing, in_order
+from pymc_discrete_hmc.sampler.audit import AuditCalendar, JointAudit
+from pymc_discrete_hmc.sampler.sampler import Sampler
+from pymc_discrete_hmc.sampler.settled import settled
+from pymc_discrete_hmc.sampler.watch import ChainWatch
+from pymc_discrete_hmc.tuning.calendar import Date, Draw, WarmUp
+from pymc_discrete_hmc.updates.conjugate import linked
+from pymc_discrete_hmc.updates.context import Context
+from pymc_discrete_hmc.updates.schedule import Trial
+from pymc_discrete_hmc.updates.tracker import ImpossibleState, Tracker
+
+_DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
+
+
+@dataclasses.dataclass
+class _Progress:
+    """What the chain itself carries from draw to draw."""
+
+    watch: ChainWatch
+    audits: AuditCalendar
+    tuned: np.ndarray  # one number: the draws of warm-up
+    features: Floats  # after the last of them
+    draws: int = 0
+    last_cost: float = 0.0  # of a draw
+    private_ratios: int = 0  # spent on draws that were not reported
+    is_frozen: bool = False
+    has_seen_ties: bool = False
+
+
+class Chain:
+    """After warm-up, all the updates of a draw are one compiled call."""
+
+    def __init__(self, sampler: Sampler, rng: Generator, saved: bytes | None = None) -> None:
+        """It is not ready until `start` is called. `saved` is from the `save` of another."""
+        self.sampler = sampler
+        self.state = sampler.new_state()
+        memory = None if saved is None else pickle.loads(saved)
+        records = sampler.records_probabilities
+        self.context = Context(self.state, rng, sampler.statistics, records, memory)
+        self._main = Tracker.of(sampler.density, self.context)
+        self._joint = JointAudit(sampler) if sampler.conditionals else None
+        self._flags = [name for name, kind in sampler.statistics.items() if kind is np.bool_]
+
+    def start(self, point: Point, length: int | None = None) -> Point:
+        """As `go_to`. The first settings are guessed there. `length` counts the draws to come."""
+        point = self.go_to(point)
+        self.link(length)
+        for tracker in self._trackers:
+            tracker.check()
+        return point
+
+    def go_to(self, point: Point) -> Point:
+        """Returns the point, or a possible one near it."""
+        self.state.load(point)
+        self._make_possible()
+        return point | self.state.to_point(self.sampler.variables)
+
+    def link(self, length: int | None = None) -> None:
+        """Bind the schedule to this chain, compiling whatever is not yet compiled."""
+        sampler, context = self.sampler, self.context
+        watch = ChainWatch(sampler.space, self.state.sites, length)
+        progress = _Progress(watch, AuditCalendar(), np.zeros(1, np.int64), np.zeros(0))
+        self._progress = context.remember(lambda: progress)
+        kernel = sampler.schedule.start(context)
+        self._warm_up = WarmUp(kernel.tuners, self._progress.tuned)
+        self._trials = [tuner for tuner in kernel.tuners if isinstance(tuner, Trial)]
+        self._faults = np.zeros(1, np.int64)
+        totals = *map(context.statistic, ("dhmc_ratios", "dhmc_jumps")), self._faults
+        self._write_totals = Call(write_totals, context.tally, *totals)
+        blank = map(clearing, (context.record, context.tally, context.cost))
+        self._run = in_order(*blank, kernel.run, self._measuring(), self._write_totals)
+        self._trackers = [part for part in context.parts.values() if isinstance(part, Tracker)]
+        joints = [x.density for x in self._trackers if not x.density.integrates]
+        self._audit_cost = sum(x.cost for x in {sampler.written, *(x.reference for x in joints)})
+
+    def _measuring(self) -> Call:
+        """The model's log density, whose parts are worked out again only if they are outdated."""
+        calls, parts = [self._main.sync], [self._main.logp]
+        if conditionals := self.sampler.conditionals:
+            law = linked(conditionals, self.context)
+            calls.append(law.measure)
+            parts.append(law.log_densities)
+        return in_order(*calls, *(self.context.adding("dhmc_logp", part) for part in parts))
+
+    def draw(self, point: Point, tune: bool) -> tuple[Point, dict[str, Any]]:
+        """The point's arrays are not touched: they may be shared."""
+        progress, context = self._progress, self.context
+        self.state.load(point)
+        if not (tune or progress.is_frozen):
+            self.end_warm_up()
+        if progress.draws % _DRAWS_BETWEEN_RESTARTS == 0:
+            self.state.touch()
+        if is_audited := progress.audits.is_due(progress.last_cost, self._audit_cost):
+            for tracker in self._trackers:
+                tracker.open_audit()
+        self._move(point)
+        progress.last_cost = self.sampler.overhead + context.cost.item()
+        if not progress.is_frozen:
+            self._learn()
+        progress.draws += 1
+        stats = dict(zip(self.sampler.statistics, context.record.item(0), strict=True))
+        stats["dhmc_ratios"] += progress.private_ratios
+        progress.private_ratios = 0
+        for name in self._flags:
+            stats[name] = bool(stats[name])
+        for name, array in context.extras.items():
+            stats[name] = array.copy()[()]
+        point = point | self.state.to_point(self.sampler.variables)
+        self._watch(tune)
+        if is_audited or not math.isfinite(stats["dhmc_logp"]):
+            self.audit(point, stats["dhmc_logp"])
+        return point, stats
+
+    def save(self) -> bytes:
+        """All that the chain carries from draw to draw, but for the point and the generator."""
+        self.state.touch()  # as after a restart, so that both go on alike to the last bit
+        self.context.saves[0] += 1
+        return pickle.dumps(self.context.memory)
+
+    def _move(self, point: Point) -> None:
+        """The state holds the point."""
+        while True:
+            try:
+                return self._run()
+            except ImpossibleState:
+                self.state.load(point)
+                point = self._recover(point)
+            except BaseException:  # such as Ctrl-C, which may leave a target half way
+                self.state.touch()
+                raise
+
+    def _recover(self, point: Point) -> Point:
+        """Find out why a draw from this point met an impossible state, and remove the cause."""
+        if self._make_possible():
+            warning = "A chain was handed a state of probability zero, and moved on from it."
+            self.context.warnings.append(warning)
+        elif not any(
+            [trial.retreat(self._progress.is_frozen) for trial in self._trials]
+        ):  # a parent may have underflowed
+            if self.sampler.density.failure:
+                raise SamplingError(
+                    "The log density at one state is finite at times, and not at others."
+                )
+            raise DensityFailure.in_chain("a move led to a state where they have no finite value")
+        return point | self.state.to_point(self.sampler.variables)
+
+    def _make_possible(self) -> bool:
+        """Make sure that the target is right about a new state. Returns whether it had to move."""
+        self._main.audit_start()
+        if self._main.is_possible:
+            return False
+        point = self.state.to_point()
+        try:
+            self._main.repair(self.context.rng)
+        except SamplingError:
+            if self._joint and math.isfinite(self._joint.reading_at(point).logp):
+                raise DensityFailure(
+                    "they have no finite value at a state that is possible"
+                ) from None
+            raise
+        return True
+
+    def _learn(self) -> None:
+        progress, context = self._progress, self.context
+        last = progress.features
+        features = self.sampler.features(self.state) if self._warm_up.wants_features else last[:0]
+        steps = features - (last if last.size == features.size else features)
+        progress.features = features
+        date, cost = Date(progress.tuned.item() + 1), self.sampler.overhead + context.cost.item()
+        self._warm_up.update(Draw(date, self.state.sites, context.tally, cost, features, steps))
+        self._write_totals()  # tuners may have evaluated ratios
+
+    def end_warm_up(self) -> None:
+        """Freeze the tuning. Too short a warm-up is first made up for, in private."""
+        progress, start = self._progress, self.state.to_point()
+        while progress.tuned[0] < self.sampler.min_warm_up:
+            self._move(self.state.to_point())
+            self._learn()
+            progress.private_ratios += self.context.statistic("dhmc_ratios").item()
+        self.state.load(start)
+        self._warm_up.finish()
+        progress.is_frozen = True
+
+    def _watch(self, tune: bool) -> None:
+        watch, context = self._progress.watch, self.context
+        if self._faults[0]:
+            errors = [tracker.target.take_error() for tracker in self._trackers]
+            faults = context.tally[..., FAULTS].sum(axis=1)
+            context.warnings += watch.of_faults(faults, next(filter(None, errors), None))
+        if watch.is_open:
+            possible = context.tally[..., POSSIBLE].sum(axis=1)
+            if (stuck := watch.note_draw(self.state.sites, possible, tune)).any():
+                graphs = self.sampler.written.density, self.sampler.density.graph
+                context.warnings += watch.of_stuck(stuck & ~settled(*graphs, watch.start, stuck))
+
+    def audit(self, point: Point, logp: float) -> None:
+        progress = self._progress
+        if not progress.has_seen_ties and (warning := self.sampler.ties.warning(point)):
+            progress.has_seen_ties = True
+            self.context.warnings.append(warning)
+        errors = {tracker: tracker.close_audit() for tracker in self._trackers}
+        claims = logp + errors[self._main], self._main.logp.item() + errors[self._main]
+        if self._joint and (mismatch := self._joint.mismatch(point, *claims)):
+            raise DensityFailure.in_chain(mismatch)
+
+
+def load_kernels(sampler: Sampler, point: Point) -> None:
+    """Compile now, so that workers inherit the kernels or find them in the cache."""
+    chain, sites = Chain(sampler, np.random.default_rng(0)), sampler.space.sites
+    chain.state.take(point)
+    np.clip(chain.state.sites, sites.lower, sites.upper, out=chain.state.sites)
+    chain.link()
+    in_order()()  # the way in from Python

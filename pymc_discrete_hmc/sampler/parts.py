@@ -1,0 +1,173 @@
+"""The pieces from which `DiscreteHMC` makes its schedule. Each is built when it is first wanted."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.collapse import Collapse, find_collapse
+from pymc_discrete_hmc.collapse.block import Block
+from pymc_discrete_hmc.collapse.view import Factor
+from pymc_discrete_hmc.limits import LimitError
+from pymc_discrete_hmc.model.candidates import Candidates, candidates_for
+from pymc_discrete_hmc.model.density import CompiledDensity, DensityFailure
+from pymc_discrete_hmc.model.directions import MAX_DENSE, named_measure, value_expressions
+from pymc_discrete_hmc.model.graphs import mentioned
+from pymc_discrete_hmc.model.landmarks import Landmarks
+from pymc_discrete_hmc.model.prepared import PreparedModel
+from pymc_discrete_hmc.model.state import State
+from pymc_discrete_hmc.model.terms import NamedTerms
+from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.sampler.sampler import Sampler
+from pymc_discrete_hmc.updates.independent import has_label_table
+from pymc_discrete_hmc.updates.proposals import find_followers
+from pymc_discrete_hmc.updates.schedule import Schedule
+from pymc_discrete_hmc.updates.update import listed
+
+_WATCHED_ELEMENTS = 8  # of each parent
+
+
+class Options(NamedTuple):
+    """The user's, checked."""
+
+    directions: str | list[Variable] = "auto"
+    sweeps: float | None = None
+    collapse: bool = True
+    record_probabilities: bool = False
+
+    @property
+    def is_default(self) -> bool:
+        """If not, the user has asked for a trajectory."""
+        return self.sweeps is None and isinstance(self.directions, str) and self.selects_directions
+
+    @property
+    def selects_directions(self) -> bool:
+        """Whether warm-up picks among candidates, rather than following all that it is given."""
+        is_named = isinstance(self.directions, str)
+        return self.directions == "auto" if is_named else self.sweeps is None
+
+
+class LostParents(SamplingError):
+    """PyMC has given the claimed variables to no other step, so they would stand still."""
+
+
+class Parts:
+    """`density` is the marginal if anything is collapsed, and else the model as written.
+
+    `claimed` are the parents that an earlier sampler has taken over. `sliced` has them if the
+    collapse has since failed a check.
+    """
+
+    def __init__(
+        self, prepared: PreparedModel, options: Options, claimed: Sequence[Variable] = ()
+    ) -> None:
+        self.prepared = prepared
+        self.options = options
+        self.sliced: list[Variable] = []
+        self.warnings: list[str] = []
+        self._expressions: list[Variable] = []
+        self._expression_count = 0
+        if not isinstance(options.directions, str):
+            self._expressions, self._expression_count = value_expressions(
+                options.directions, prepared.model, prepared.space, prepared.point
+            )
+        failure = prepared.findings.collapse_failure
+        if failure is None:
+            try:
+                self.collapse = self._find_collapse(claimed)
+                self.density = self._compile(self.collapse.marginal, self._expressions)
+            except DensityFailure as error:
+                failure = str(error)
+        if failure is not None:
+            self._abandon_collapse(failure, claimed)
+
+    def _find_collapse(self, claimed: Sequence[Variable]) -> Collapse:
+        written = self.prepared.terms
+        if not self.options.collapse:
+            return Collapse(written, ["It is switched off."])
+        collapse = find_collapse(self.prepared)
+        if used := mentioned(self._expressions, collapse.values):
+            names = listed(self.prepared.model.values_to_rvs[value] for value in used)
+            collapse = Collapse(
+                written, [f"Nothing is collapsed, because the directions use {names}."]
+            )
+        if lost := set(claimed).difference(collapse.values):
+            raise LostParents(
+                f"With the new data, {listed(lost)} can no longer be collapsed. Build a new step, "
+                "so that PyMC assigns another one to them."
+            )
+        return collapse
+
+    def _abandon_collapse(self, failure: str, claimed: Sequence[Variable]) -> None:
+        instead = (
+            f"The step now samples the model as written, and moves {listed(claimed)} by slice "
+            "sampling. That is exact but slow: with `collapse=False`, NUTS takes them instead."
+            if claimed
+            else "The step samples the model as written, and leaves the parents to NUTS."
+        )
+        warning = (
+            f"The collapsed ratios are not used, because {failure}. {instead} Please report this "
+            "model."
+        )
+        self.collapse = Collapse(self.prepared.terms, [warning])
+        self.density = self._compile(self.prepared.terms, self._expressions)
+        self.sliced = list(claimed)
+        if claimed or self.density.failure is None:  # else that warning says it all
+            self.warnings.append(warning)
+
+    def _compile(self, terms: NamedTerms, statistics: Sequence[Variable] = ()) -> CompiledDensity:
+        most_sums = MAX_DENSE // 2 if self.options.selects_directions else 0
+        wants_table = self.options.is_default and has_label_table(self.prepared.space)
+        return self.prepared.compile(terms, statistics, most_sums, wants_table)
+
+    @functools.cached_property
+    def followers(self) -> list[tuple[Factor, Block]]:
+        """The parents that stay with another step, but may follow the sites by proposals."""
+        view = self.collapse.view
+        return find_followers(view, self.collapse.values) if view else []
+
+    @functools.cached_property
+    def given_parents(self) -> CompiledDensity | None:
+        """The model as written, in the terms that the sites or the followers enter.
+
+        No sweep needs the others, and they may not be finite where a parent has rounded to 0 or 1.
+        """
+        if not self.collapse.values:
+            return self.density
+        moving = [*self.prepared.sampled, *(law.value for law, _ in self.followers)]
+        pairs = zip(self.prepared.terms.names, self.prepared.terms.graphs, strict=True)
+        kept = [(name, graph) for name, graph in pairs if mentioned([graph], moving)]
+        try:
+            return self._compile(NamedTerms(*zip(*kept, strict=True)))
+        except (LimitError, DensityFailure):
+            return None
+
+    @functools.cached_property
+    def landmarks(self) -> Landmarks:
+        return Landmarks(self.prepared.model, self.prepared.space, self.prepared.point)
+
+    def candidates(self, density: CompiledDensity) -> Candidates:
+        members, given = self.prepared.space.members, self.options.directions
+        name = given if isinstance(given, str) else ""
+        selects = self.options.selects_directions
+        measures = None if selects else [named_measure(name, member) for member in members]
+        expressions, count = self._expressions, self._expression_count
+        return candidates_for(density.blueprint, members, expressions, count, measures)
+
+    def sampler(self, schedule: Schedule, statistics: Mapping[str, Any]) -> Sampler:
+        parents = [*self.collapse.values, *(v for x in schedule.walk() for v in x.moves)]
+        parents = [v for v in self.prepared.others if v in parents]
+        features = functools.partial(_features, self.candidates(self.density), parents)
+        conditionals, records = self.collapse.conditionals, self.options.record_probabilities
+        return Sampler(
+            self.prepared, schedule, statistics, self.density, conditionals, features, records
+        )
+
+
+def _features(candidates: Candidates, parents: Sequence[Variable], state: State) -> Floats:
+    # Under a vague prior an empty cell may draw a value whose square overflows.
+    elements = [np.arcsinh(state.values[parent].flat[:_WATCHED_ELEMENTS]) for parent in parents]
+    return np.concatenate([candidates.linear_values(state.sites), *elements])

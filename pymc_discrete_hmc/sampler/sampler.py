@@ -1,0 +1,76 @@
+"""A schedule with all that its chains share."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_discrete_hmc.collapse.conditionals import Conditionals
+from pymc_discrete_hmc.model.density import CompiledDensity
+from pymc_discrete_hmc.model.prepared import PreparedModel
+from pymc_discrete_hmc.model.state import State
+from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.ratios.check import Reference
+from pymc_discrete_hmc.sampler.ties import TieWatch
+from pymc_discrete_hmc.tuning import costs
+from pymc_discrete_hmc.updates.schedule import Schedule
+
+
+def _no_features(state: State) -> Floats:
+    return np.zeros(0)
+
+
+class Sampler:
+    """It never changes, and any number of `Chain`s may run it at once.
+
+    The model's log density is `density` plus that of `conditionals`, the law of the variables
+    that it integrates out. `written` is the model itself, to which audits hold that sum.
+    """
+
+    def __init__(
+        self,
+        prepared: PreparedModel,
+        schedule: Schedule,
+        statistics: Mapping[str, Any],
+        density: CompiledDensity,
+        conditionals: Conditionals | None = None,
+        features: Callable[[State], Floats] = _no_features,
+        records_probabilities: bool = False,
+    ) -> None:
+        """`statistics` has the type of each number that a draw reports. `features` gives a few
+        statistics of a state, by which warm-up sees how quickly the chain moves."""
+        self.space = prepared.space
+        self.schedule = schedule
+        self.statistics = dict(statistics)
+        self.density = density
+        self.conditionals = conditionals
+        self.features = features
+        self.records_probabilities = records_probabilities
+        self.written = (
+            Reference(prepared.graph_of(prepared.terms)) if conditionals else density.reference
+        )
+        self.ties = TieWatch(prepared.model, prepared.space, prepared.point)
+        updates = list(schedule.walk())
+        changed = set(prepared.sampled).union(*(x.moves | x.redraws for x in updates))
+        self.variables = [v for v in prepared.model.value_vars if v in changed]
+        self.min_warm_up = max(update.min_warm_up for update in updates)
+        self.overhead = costs.draw_overhead(has_other_steps(prepared, density))
+        self._others = prepared.others
+
+    def new_state(self) -> State:
+        return State(self.space, self._others)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A saved chain fits only a sampler that has the same one."""
+        package = sorted(Path(__file__).parents[1].rglob("*.py"))
+        layouts = [update.layout() for update in self.schedule.walk()]
+        parts = [*map(Path.read_bytes, package), *(x.tobytes() for x in self.space.sites)]
+        return hashlib.sha256(b"".join([*parts, repr(layouts).encode()])).hexdigest()
+
+
+def has_other_steps(prepared: PreparedModel, density: CompiledDensity) -> bool:
+    return len(prepared.sampled) + len(density.integrates) < len(prepared.model.value_vars)

@@ -1,0 +1,109 @@
+"""Choosing between two exact ways to make a draw.
+
+They take turns until one has clearly won. So both start from the same states, and are judged
+against the same variances, which a short run of either alone would get wrong.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_discrete_hmc.dynamics.tally import JUMPS
+from pymc_discrete_hmc.native.buffer import Floats, Ints
+from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
+from pymc_discrete_hmc.tuning.payoff import effective_share
+
+BASELINE, CHALLENGER = range(2)
+_TRIAL, _VERDICT = 50, 800  # the draws between which they take turns
+_MIN_TURNS = 12  # for any verdict
+_TUNED_TURNS = 150  # after these, the baseline is unlikely to get much better
+_QUICK = 0.25  # effective samples in a draw, for the challenger to win before then
+_DOUBT = 4.0  # of a gain's log, over the root of the turns: about two standard errors
+
+
+class _Turn(NamedTuple):
+    """What is kept of one draw."""
+
+    features: Floats
+    steps: Floats
+    jumps: int
+    cost: float
+
+
+class ChoiceTuner(Tuner):
+    """Sets which entry of `is_chosen` is 1. The challenger must win by the factor `margin`."""
+
+    def __init__(self, is_chosen: Ints, margin: float) -> None:
+        self.is_chosen = is_chosen
+        self.wants_features = True  # while the choice is open
+        self._margin = margin
+        self._records: tuple[list[_Turn], list[_Turn]] = [], []
+        self._choose(BASELINE)
+
+    @property
+    def chosen(self) -> int:
+        return int(self.is_chosen[CHALLENGER])
+
+    def _choose(self, way: int) -> None:
+        self.is_chosen[:] = 1 - way, way
+
+    def settle(self, way: int) -> None:
+        self._choose(way)
+        self._records = [], []
+        self.wants_features = False
+
+    def update(self, draw: Draw) -> None:
+        if not self.wants_features or draw.date.draws < _TRIAL:
+            return
+        jumps = int(draw.tally[..., JUMPS].sum())
+        self._records[self.chosen].append(_Turn(draw.features, draw.steps, jumps, draw.cost))
+        self._choose(1 - self.chosen)
+        if draw.date.draws >= _VERDICT:
+            self.finish()
+        elif draw.date.is_review:
+            self._review()
+
+    def _review(self) -> None:
+        turns = len(self._records[CHALLENGER])
+        if turns < 2 * _MIN_TURNS:
+            return
+        doubt = math.exp(_DOUBT / math.sqrt(turns))
+        if (self._gain() if turns >= _TUNED_TURNS else self._sure_gain()) > doubt:
+            self.settle(CHALLENGER)
+        elif self._gain() < 1 / doubt:
+            self.settle(BASELINE)
+
+    def finish(self) -> None:
+        if self.wants_features:
+            is_known = len(self._records[CHALLENGER]) >= _MIN_TURNS
+            self.settle(CHALLENGER if is_known and self._gain() > 1 else BASELINE)
+
+    def _gain(self) -> float:
+        """The challenger's progress for its cost, over the baseline's, in the later turns."""
+        later = [record[-max(len(record) // 2, _MIN_TURNS) :] for record in self._records]
+        shares = _least_shares(later)
+        jumps = [np.mean([turn.jumps for turn in record]) for record in later]
+        costs = [np.mean([turn.cost for turn in record]) for record in later]
+        if jumps[BASELINE] < 1:
+            return 0.0  # sites that hardly move show nothing of how they would mix
+        progress = min(
+            shares[CHALLENGER] / max(shares[BASELINE], 1e-12), jumps[CHALLENGER] / jumps[BASELINE]
+        )
+        return float(progress * costs[BASELINE] / costs[CHALLENGER] / self._margin)
+
+    def _sure_gain(self) -> float:
+        """Over a baseline that gave an effective sample for the cost of its cheapest draw."""
+        share = _least_shares(self._records)[CHALLENGER]
+        cheapest = min(turn.cost for turn in self._records[BASELINE])
+        cost = np.mean([turn.cost for turn in self._records[CHALLENGER]])
+        return min(self._gain(), share * cheapest / cost / self._margin) if share > _QUICK else 0.0
+
+
+def _least_shares(records: Sequence[list[_Turn]]) -> list[float]:
+    """For each way, the effective samples in a draw of its slowest feature."""
+    variances = np.var([turn.features for record in records for turn in record], axis=0)
+    steps = [np.mean([turn.steps**2 for turn in record], axis=0) for record in records]
+    shares = [effective_share(x, variances)[variances > 0] for x in steps]
+    return [float(np.min(x, initial=1.0)) for x in shares]

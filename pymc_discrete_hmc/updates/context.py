@@ -1,0 +1,77 @@
+"""What the updates of one chain have in common."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_discrete_hmc.dynamics.tally import TALLY_SHAPE
+from pymc_discrete_hmc.model.state import State
+from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.native.cache import routine
+from pymc_discrete_hmc.native.calls import Call, counting
+
+T = TypeVar("T")
+
+
+class Context:
+    """A draw starts with `tally`, `cost` and every statistic at zero."""
+
+    def __init__(
+        self,
+        state: State,
+        rng: Generator,
+        statistics: Mapping[str, Any],
+        records_probabilities: bool,
+        saved: list[Any] | None,
+    ) -> None:
+        """`statistics` has each one's type. `saved` is the `memory` of a chain to go on from."""
+        self.state = state
+        self.rng = rng
+        self.tally = np.zeros((len(state.space.members), *TALLY_SHAPE), np.int64)
+        self.cost = np.zeros(1)
+        kinds = [(name, "f8" if kind is np.float64 else "i8") for name, kind in statistics.items()]
+        self.record = np.zeros(1, kinds)
+        self.extras: dict[str, np.ndarray] = {}  # statistics of any shape, never set to zero
+        # For each binary site, of being 1 at its last visit.
+        self.probabilities = np.zeros(state.sites.size if records_probabilities else 0)
+        self.warnings: list[str] = []
+        self.news: list[str] = []  # for the log
+        self.memory: list[Any] = []
+        self.saves = np.zeros(1, np.int64)  # after each, only `memory` may be relied on
+        self.parts: dict[Hashable, Any] = {}
+        self._saved = saved
+
+    def statistic(self, name: str) -> np.ndarray:
+        """An array of one number."""
+        return self.record[name]
+
+    def counting(self, statistic: str) -> Call:
+        return counting(self.statistic(statistic))
+
+    def adding(self, statistic: str, amounts: Floats) -> Call:
+        return Call(_add, self.statistic(statistic), amounts)
+
+    def spending(self, cost: float) -> Call:
+        return Call(_add, self.cost, np.array([cost], float))
+
+    def remember(self, make: Callable[[], T]) -> T:
+        """What an update carries from draw to draw. It must pickle, so that a chain can be saved.
+
+        `make` must not itself remember anything.
+        """
+        self.memory.append(make() if self._saved is None else self._saved[len(self.memory)])
+        return self.memory[-1]
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The chain's one part of this kind, for all updates that ask."""
+        if key not in self.parts:
+            self.parts[key] = make()
+        return self.parts[key]
+
+
+@routine
+def _add(total: Floats, amounts: Floats) -> None:
+    for amount in amounts:
+        total[0] += amount
