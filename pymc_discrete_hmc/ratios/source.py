@@ -25,11 +25,13 @@ from pymc_discrete_hmc.ratios.runtime.factorials import *
 from pymc_discrete_hmc.ratios.runtime.linear_algebra import *
 from pymc_discrete_hmc.ratios.runtime.moments import *
 from pymc_discrete_hmc.ratios.runtime.sorting import *
+
+few = range  # for a loop that is not worth unrolling
 """
 
 _WRITE_SITES = """\
 first_site = sites[0]
-for k in range(count):
+for k in few(count):
     address = STATE + sites[k]
     I[L] = address; I[L + 1] = I[address]; L += 2
     I[address] = values[k]"""
@@ -38,13 +40,26 @@ for k in range(count):
 # Where a ratio takes a few nanoseconds, it pays to let LLVM write a copy without loops for the
 # moves of one site.
 _TWO_ENTRIES = """\
-from numba import njit
-
-move = njit(move, error_model="numpy", forceinline=True, no_cpython_wrapper=True,
-            no_cfunc_wrapper=True, _nrt=False)
-
 def delta(I, sites, values, count):
     return move(I, sites, values, 1) if count == 1 else move(I, sites, values, count)"""
+_ONE_ENTRY = """\
+def delta(I, sites, values, count):
+    return move(I, sites, values, count)"""
+
+# All that Numba analyses. The import puts the translator into the cache's key.
+_STUBS = """\
+from pymc_discrete_hmc.ratios.translate import translated
+
+init_body = translated(source, "init", INIT_SIGNATURE)
+delta_body = translated(source, "delta", DELTA_SIGNATURE)
+
+def init(I):
+    return init_body((I,))
+
+def delta(I, sites, values, count):
+    return delta_body((I, sites, values, count))
+"""
+_LONG = 600  # lines. A longer function is not copied into its C wrapper, and so is optimised once.
 
 
 def schedule(results: Sequence[Node]) -> list[Node]:
@@ -84,7 +99,7 @@ def write_source(order: Sequence[Node], results: Sequence[Node], layout: Layout)
     }
     texts = ["\n    ".join([f"def {head}:", *lines]) for head, lines in functions.items()]
     is_light = len(delta) < 200 and not any(node.is_costly for node in order)
-    entry = _TWO_ENTRIES if is_light else "delta = move"
+    entry = _TWO_ENTRIES if is_light else _ONE_ENTRY
     return "\n\n".join([_IMPORTS, *texts, entry]) + "\n", log_start
 
 
@@ -110,10 +125,14 @@ def compile_source(source: str) -> tuple[int, int]:
     module = sys.modules.get(name)
     if not hasattr(module, "compiled"):
         module = sys.modules[name] = ModuleType(name)
-        exec(compile(source, f"<{name}>", "exec"), vars(module))
+        vars(module).update(
+            source=source, INIT_SIGNATURE=INIT_SIGNATURE, DELTA_SIGNATURE=DELTA_SIGNATURE
+        )
+        exec(compile(_STUBS, f"<{name}>", "exec"), vars(module))
+        text, is_short = source + _STUBS, source.count("\n") < _LONG
         vars(module)["compiled"] = [
-            c_function(module.init, INIT_SIGNATURE, source, forceinline=True),
-            c_function(module.delta, DELTA_SIGNATURE, source, forceinline=True),
+            c_function(module.init, INIT_SIGNATURE, text),
+            c_function(module.delta, DELTA_SIGNATURE, text, forceinline=is_short),
         ]
     init, delta = vars(module)["compiled"]
     return init.address, delta.address

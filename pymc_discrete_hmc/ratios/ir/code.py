@@ -127,9 +127,10 @@ class Code:
         self(header, *(f"    {line}" for line in body))
 
     @contextmanager
-    def loop(self, *limits: object, barrier: bool = True) -> Iterator[str]:
-        name = f"i{next(self._numbers)}"
-        with self.block(f"for {name} in range({', '.join(map(str, limits))}):", barrier):
+    def loop(self, *limits: object, barrier: bool = True, is_short: bool = False) -> Iterator[str]:
+        """LLVM is told not to unroll a loop that `is_short` in most moves."""
+        name, kind = f"i{next(self._numbers)}", "few" if is_short else "range"
+        with self.block(f"for {name} in {kind}({', '.join(map(str, limits))}):", barrier):
             yield name
 
     @contextmanager

@@ -25,5 +25,5 @@ class Copies(Stored):
         for x, readers in zip(self.inputs, self.readers, strict=True):
             for index in dirty(code, x.paths, x.shape):
                 span = readers.span(ex.flatten(index, x.shape))
-                with code.loop(*map(code.value, span)) as entry:
+                with code.loop(*map(code.value, span), is_short=True) as entry:
                     self.put(code, readers.member(code.define(entry)), x.at(index))

@@ -68,7 +68,7 @@ class Stored(Tensor, Node):
             with code.block(f"if {self.count}:"):
                 yield
         else:
-            with code.loop(self.count) as entry:
+            with code.loop(self.count, is_short=True) as entry:
                 code.bind(self.position, code.local(self.changed_position(entry)))
                 yield
 
@@ -133,7 +133,7 @@ class State(Stored):
         if self.alone:
             code(f"{self.count} = count")
             return
-        with code.loop("count") as entry:
+        with code.loop("count", is_short=True) as entry:
             position = code.local(f"sites[{entry}] - {self.first}")
             with code.block(f"if ({position} >= 0) & ({position} < {self.size}):"):
                 self.note_change(code, position)

@@ -43,11 +43,11 @@ class LabelWeights(Node):
                     weight = self._entry(state, site, f"I[{state.block} + {site}]")
                     code(f"total = accumulate(total, {weight})")
             return
-        with code.loop("count") as k:
+        with code.loop("count", is_short=True) as k:
             before = code.local(f"I[I[LOG_START] + 2 * {k} + 1]")  # the sites are logged first
             for state in self.tables:
                 site = code.local(f"sites[{k}] - {state.first}")
-                with code.block(f"if 0 <= {site} < {state.size}:"):
+                with code.block(f"if ({site} >= 0) & ({site} < {state.size}):"):
                     new, old = (self._entry(state, site, x) for x in (f"values[{k}]", before))
                     code(f"total += {new} - {old}")
 
