@@ -16,8 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_discrete_hmc.collapse.picks import is_binary, moved_inputs
 from pymc_discrete_hmc.collapse.view import ModelView
 from pymc_discrete_hmc.compat import READS, indices_of
-from pymc_discrete_hmc.model.graphs import like, rebuild
-from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind, scalar_name
+from pymc_discrete_hmc.model.graphs import like
+from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind, rebuild, scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.spans import SEVERAL, element_read
 

@@ -14,8 +14,9 @@ from scipy import special
 from pymc_discrete_hmc.collapse.block import NoMatch
 from pymc_discrete_hmc.collapse.picks import moved_inputs
 from pymc_discrete_hmc.collapse.view import ModelView
-from pymc_discrete_hmc.model.graphs import constant, doubles, rebuild, spread, squeezed
+from pymc_discrete_hmc.model.graphs import constant, doubles, spread, squeezed
 from pymc_discrete_hmc.ops.tally import BinCount
+from pymc_discrete_hmc.ratios.graph.evaluate import rebuild
 from pymc_discrete_hmc.ratios.graph.facts import Facts, Role
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)

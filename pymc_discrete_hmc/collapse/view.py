@@ -17,9 +17,9 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.xtensor import as_xtensor
 from pytensor.xtensor.vectorization import XRV
 
-from pymc_discrete_hmc.model.graphs import like, mentioned, rebuild, simplified
+from pymc_discrete_hmc.model.graphs import like, mentioned, simplified
 from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
-from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.evaluate import Program, rebuild
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 from pymc_discrete_hmc.ratios.graph.ranges import Ranges

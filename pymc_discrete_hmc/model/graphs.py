@@ -1,6 +1,6 @@
 """Small operations on graphs that the families share."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,30 +10,8 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name
+from pymc_discrete_hmc.ratios.graph.evaluate import rebuild, scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
-
-
-def rebuild(
-    outputs: Sequence[Variable],
-    replacements: Mapping[Variable, Variable],
-    rewrite: Callable[[Apply, list[Variable]], Variable | None] = lambda node, inputs: None,
-) -> list[Variable]:
-    """The outputs after the replacements. Nodes that these do not reach stay the same objects.
-
-    `rewrite` gets each node with its new inputs, and may give a stand-in for its one output.
-    """
-    new = dict(replacements)
-    for node in nodes_behind(outputs, replacements.__contains__):
-        inputs = [new.get(v, v) for v in node.inputs]
-        if (stand_in := rewrite(node, inputs)) is not None:
-            new[node.outputs[0]] = stand_in
-        elif any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
-            for old, copy in zip(
-                node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True
-            ):
-                new.setdefault(old, copy)
-    return [new.get(v, v) for v in outputs]
 
 
 def simplified(outputs: Sequence[Variable], facts: Facts) -> list[Variable]:

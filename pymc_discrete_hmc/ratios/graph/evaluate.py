@@ -54,6 +54,28 @@ def nodes_behind(
             waiting += [(v.owner, False) for v in node.inputs if v.owner and not is_known(v)]
 
 
+def rebuild(
+    outputs: Sequence[Variable],
+    replacements: Mapping[Variable, Variable],
+    rewrite: Callable[[Apply, list[Variable]], Variable | None] = lambda node, inputs: None,
+) -> list[Variable]:
+    """The outputs after the replacements. Nodes that these do not reach stay the same objects.
+
+    `rewrite` gets each node with its new inputs, and may give a stand-in for its one output.
+    """
+    new = dict(replacements)
+    for node in nodes_behind(outputs, replacements.__contains__):
+        inputs = [new.get(v, v) for v in node.inputs]
+        if (stand_in := rewrite(node, inputs)) is not None:
+            new[node.outputs[0]] = stand_in
+        elif any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            for old, copy in zip(
+                node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True
+            ):
+                new.setdefault(old, copy)
+    return [new.get(v, v) for v in outputs]
+
+
 def scalar_name(op: Any) -> str | None:
     """The name of an elementwise operation, if it is one of PyTensor's own."""
     if not isinstance(op, Elemwise):
@@ -160,16 +182,16 @@ class Program:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_steps"}
+        return {name: value for name, value in vars(self).items() if name != "steps"}
 
     @functools.cached_property
-    def _steps(self) -> list[tuple[Step, list[Variable], list[Variable]]]:
+    def steps(self) -> list[tuple[Step, list[Variable], list[Variable]]]:
         return [(step_for(node), node.inputs, node.outputs) for node in self.nodes]
 
     def __call__(self, *arguments: Any) -> list[Any]:
         values = self.constants.copy()
         values.update(zip(self.inputs, arguments, strict=True))
         with np.errstate(all="ignore"):
-            for step, inputs, outputs in self._steps:
+            for step, inputs, outputs in self.steps:
                 values.update(zip(outputs, step(*[values[v] for v in inputs]), strict=False))
         return [values[v] for v in self.outputs]

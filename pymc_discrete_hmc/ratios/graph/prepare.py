@@ -17,6 +17,7 @@ from pytensor.tensor.math import Max, Min
 
 from pymc_discrete_hmc.compat import XTensorType, inlined_outputs, slogdet_specialization
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
+from pymc_discrete_hmc.ratios.graph.pieces import logp_terms
 
 
 def _copy(outputs: Sequence[Variable]) -> FunctionGraph:
@@ -43,7 +44,7 @@ def model_terms(model: Any) -> list[Variable]:
     """The log density of each random variable, and then each Potential."""
     variables = [*model.basic_RVs, *model.potentials]
     try:
-        terms = model.logp(variables, sum=False)
+        terms = logp_terms(model)
     except Exception as error:
         names = ", ".join(repr(v.name) for v in model.basic_RVs if _fails_with(error, v))
         names = names or "one of " + ", ".join(repr(v.name) for v in variables)
