@@ -1,5 +1,6 @@
 """Comparing a target with the model's own log density. A wrong ratio would bias it in silence."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -12,6 +13,7 @@ from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.cost import evaluation_cost
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
+from pymc_discrete_hmc.ratios.graph.rerun import Rerun
 from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.ratios.verdicts import compile_outputs
@@ -30,6 +32,24 @@ class Reading(NamedTuple):
     def logp(self) -> float:
         with np.errstate(invalid="ignore"):
             return sum(float(term.sum()) for term in self.terms)
+
+
+def _as_doubles(results: Sequence) -> list[Floats]:
+    return [np.array(x, np.float64).ravel() for x in results]
+
+
+class _LastResults:
+    """`_as_doubles`, which gives the same array again for the same object."""
+
+    def __init__(self) -> None:
+        self._results: Sequence = ()
+        self._arrays: list[Floats] = []
+
+    def __call__(self, results: Sequence) -> list[Floats]:
+        triples = itertools.zip_longest(results, self._results, self._arrays)
+        self._arrays = [array if x is last else _as_doubles([x])[0] for x, last, array in triples]
+        self._results = results
+        return self._arrays
 
 
 class Reference:
@@ -66,12 +86,31 @@ class Reference:
         return mismatch
 
     def __call__(self, state: Ints, others: Sequence[np.ndarray]) -> Reading:
-        arguments = [*self.density.split(state), *others]
+        return self._read(self._function, [*self.density.split(state), *others], _as_doubles)
+
+    def walker(self) -> Callable[[Reading, Ints, Ints], Reading]:
+        """From a reading, a new state and the sites that differ, to the new state's reading.
+
+        A term that the move does not reach is not computed again, and stays the same object.
+        """
+        density, last = self.density, _LastResults()
+        is_ours = self._function is self._program
+        function = Rerun(self._program) if is_ours else self._function
+
+        def read(old: Reading, state: Ints, sites: Ints) -> Reading:
+            arguments = list(old.arguments)
+            for number in set(np.searchsorted(density.starts, sites, "right") - 1):
+                arguments[number] = density.part(state, number)
+            return self._read(function, arguments, last if is_ours else _as_doubles)
+
+        return read
+
+    def _read(self, function: Callable, arguments: Sequence, convert: Callable) -> Reading:
         try:
-            results = self._function(*arguments)
+            results = function(*arguments)
         except Exception as error:
             return Reading([np.array([-math.inf])], np.zeros(0), error)
-        arrays, count = [np.array(x, np.float64).ravel() for x in results], len(self.density.terms)
+        arrays, count = convert(results), len(self.density.terms)
         statistics = np.concatenate([np.zeros(0), *arrays[count:]])
         return Reading(arrays[:count], statistics, arguments=arguments)
 
@@ -91,9 +130,7 @@ class Reference:
         return f"a log density came out as {logp:.8g} in place of {reading.logp:.8g}"
 
     def move_mismatch(self, target: Target, ratio: float, old: Reading, new: Reading) -> str | None:
-        expected, magnitude = new.logp, 0.0
-        if math.isfinite(expected):
-            expected, magnitude = _difference(old.terms, new.terms)
+        expected, magnitude = (-math.inf, 0.0) if new.error else _difference(old.terms, new.terms)
         if not self.agrees(ratio, expected, magnitude, old, new):
             return f"a log ratio came out as {ratio:.8g} in place of {expected:.8g}"
         if math.isfinite(ratio) and new.statistics.size:
@@ -107,7 +144,9 @@ class Reference:
 def _difference(old: Sequence[Floats], new: Sequence[Floats]) -> tuple[float, float]:
     """Term by term, so that the many unchanged ones add no rounding error and no tolerance."""
     change = magnitude = 0.0
-    for before, after in zip(old, new, strict=True):
+    for before, after in [(a, b) for a, b in zip(old, new, strict=True) if a is not b]:
+        if not np.all(np.isfinite(after)):
+            return Reading([after], np.zeros(0)).logp, 0.0
         if before.shape != after.shape:
             before, after = before.sum(keepdims=True), after.sum(keepdims=True)
         changed = before != after
@@ -129,11 +168,12 @@ def find_mismatch(
     logp = target.restart(state)
     if (problem := reference.total_mismatch(logp, current)) or not math.isfinite(logp):
         return problem
+    read = reference.walker()
     for propose in proposals:
         sites, values, keep = propose(state)
         moved = state.copy()
         moved[sites] = values
-        ratio, reading = target.move(sites, values), reference(moved, others)
+        ratio, reading = target.move(sites, values), read(current, moved, sites)
         if problem := reference.move_mismatch(target, ratio, current, reading):
             return problem
         if keep and math.isfinite(ratio):

@@ -23,6 +23,8 @@ class Domain(NamedTuple):
     shape: tuple[int, ...]
     bounds: tuple[int, int]
     is_permutation: bool = False  # along the last axis
+    # In a rolled density: the first site of each of the model's variables that this one stacks.
+    firsts: tuple[int, ...] = ()
 
 
 @dataclass
@@ -65,7 +67,8 @@ class Density:
 
     def split(self, state: Ints) -> list[np.ndarray]:
         """From the sites to a new array for each variable."""
-        return [
-            state[start:stop].reshape(domain.shape).astype(domain.variable.type.dtype)
-            for domain, start, stop in zip(self.domains, self.starts, self.starts[1:], strict=False)
-        ]
+        return [self.part(state, number) for number in range(len(self.domains))]
+
+    def part(self, state: Ints, number: int) -> np.ndarray:
+        domain, sites = self.domains[number], state[self.starts[number] : self.starts[number + 1]]
+        return sites.reshape(domain.shape).astype(domain.variable.type.dtype)
