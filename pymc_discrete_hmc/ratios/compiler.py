@@ -1,5 +1,6 @@
 """From a density to a target, in three ways that share everything after the lowering."""
 
+import contextlib
 import functools
 import math
 import operator
@@ -24,9 +25,11 @@ from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
 from pymc_discrete_hmc.ratios.nodes.results import Require, StatisticList, Terms
-from pymc_discrete_hmc.ratios.nodes.stored import Node, State
+from pymc_discrete_hmc.ratios.nodes.states import State
+from pymc_discrete_hmc.ratios.nodes.stored import Node
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 from pymc_discrete_hmc.ratios.nodes.weights import LabelWeights, are_independent, is_constant
+from pymc_discrete_hmc.ratios.rolling.roller import rolled
 from pymc_discrete_hmc.ratios.rules.lifting import holds_throughout
 from pymc_discrete_hmc.ratios.source import needed_by, schedule, write_source
 from pymc_discrete_hmc.ratios.tape import taped
@@ -38,8 +41,8 @@ _MAX_PYTHON_CALLS = 32  # for one node at each draw. Past that, compiling it pay
 
 def compile_ratios(density: Density) -> Target:
     """A target whose moves redo only what they change."""
-    lowering, count = Lowering(density), len(density.terms)
-    outputs = lowering.verdicts.outputs
+    lowering = _lowering_for(density, is_strict=True)
+    outputs, count = lowering.verdicts.outputs, len(lowering.density.terms)
     split = Split(outputs[:count], lowering.facts)
     groups = _grouped(_lower_terms(split, lowering))
     statistics = [lowering(v) for v in outputs[count:]]
@@ -63,8 +66,8 @@ def compile_violations(density: Density) -> Target:
 
     It is finite in every state, so it can guide a search from a start of probability zero.
     """
-    lowering = Lowering(density, is_strict=False)
-    outputs = lowering.verdicts.outputs[: len(density.terms)]
+    lowering = _lowering_for(density, is_strict=False)
+    outputs = lowering.verdicts.outputs[: len(lowering.density.terms)]
     terms = _lower_terms(Split(outputs, lowering.facts), lowering)
     tests: list[Tensor] = [
         elementwise(lambda v: ex.compare("lt", ex.absolute(v), math.inf), x) for x in terms
@@ -80,6 +83,16 @@ def compile_full(density: Density) -> Target:
     logp = total_of(density.terms)
     total, *statistics = lowering.recompute(density.inputs, [logp, *density.statistics], FULL_LOGP)
     return _link(lowering, [Terms(lowering.layout, total)], statistics, [])
+
+
+def _lowering_for(density: Density, is_strict: bool) -> Lowering:
+    """Of the rolled density, unless it may meet a tie: only the graph as written can break that."""
+    with contextlib.suppress(Exception):  # a graph that resists is compiled as it is
+        if shorter := rolled(density):
+            lowering = Lowering(shorter, is_strict)
+            if not lowering.verdicts.variables:
+                return lowering
+    return Lowering(density, is_strict)
 
 
 def _lower_terms(split: Split, lowering: Lowering) -> list[Tensor]:
@@ -131,10 +144,7 @@ def _link(
         View(x.block.address, None, (x.size,), x.kind is Kind.FLOAT) for x in listing.stores
     ]
     blueprint.weights = [
-        View(table.address, None, (len(state.labels), state.size), True)
-        for node in results
-        if isinstance(node, LabelWeights)
-        for state, table in node.tables.items()
+        x for node in results if isinstance(node, LabelWeights) for x in node.views()
     ]
     varying: list[Variable] = []
     for block in layout.blocks:

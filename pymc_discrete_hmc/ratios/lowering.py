@@ -23,7 +23,8 @@ from pymc_discrete_hmc.ratios.ir.gather import broadcast
 from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor, cast
 from pymc_discrete_hmc.ratios.nodes.calls import PythonCall, Recomputed
-from pymc_discrete_hmc.ratios.nodes.stored import State, Store, Stored
+from pymc_discrete_hmc.ratios.nodes.states import State, state_for
+from pymc_discrete_hmc.ratios.nodes.stored import Store, Stored
 from pymc_discrete_hmc.ratios.verdicts import Verdicts
 
 
@@ -55,16 +56,17 @@ def rule_for(*op_types: type) -> Callable[[Callable], Callable]:
 class Lowering:
     def __init__(self, density: Density, is_strict: bool = True) -> None:
         self.density, self.is_strict = density, is_strict
-        self.facts, self.layout = density.facts(), Layout()
+        self.facts, self.layout = density.facts(), Layout(int(density.starts[-1]))
         self.ties = Ties(self.facts, density.ranges(self.facts))
         self.unsettled: set[Variable] = set()  # the tests for ties, whose own ties do not matter
         self.conditions: list[Condition] = []
         self.states: list[State] = []
         self._tensors: dict[Variable, Tensor] = {}
         self._stores: dict[Tensor, Store] = {}
-        alone = len(density.domains) == 1
         for domain, first in zip(density.domains, density.starts, strict=False):
-            state = State(self.layout, domain.shape, domain.bounds, int(first), alone)
+            state = state_for(
+                self.layout, domain.shape, domain.bounds, domain.firsts or [int(first)]
+            )
             state.is_permutation = domain.is_permutation
             self.states.append(state)
             self._tensors[domain.variable] = state

@@ -85,7 +85,9 @@ class _Module:
 
     def apply(self, function: Any, arguments: Sequence[Value]) -> Value:
         signature, build = self._resolve(function, tuple(x.type for x in arguments))
-        if signature.args and isinstance(signature.args[-1], types.StarArgTuple | types.StarArgUniTuple):
+        if signature.args and isinstance(
+            signature.args[-1], types.StarArgTuple | types.StarArgUniTuple
+        ):
             plain = len(signature.args) - 1
             arguments = [*arguments[:plain], self.packed(arguments[plain:], signature.args[-1])]
         operands = [self.cast(x, kind) for x, kind in zip(arguments, signature.args, strict=True)]

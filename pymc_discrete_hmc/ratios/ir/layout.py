@@ -1,6 +1,6 @@
 """Where things live in the buffer."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from pymc_discrete_hmc.native.buffer import STATE
@@ -32,27 +32,30 @@ class Region:
         return str(self.address)
 
 
-@dataclass
 class Layout:
-    end: int = STATE
-    blocks: list[Region] = field(default_factory=list)
+    """The sites, and after them the regions that code has named so far."""
+
+    def __init__(self, site_count: int) -> None:
+        self.site_count, self.end = site_count, STATE + site_count
+        self.blocks: list[Region] = []
 
     def reserve(
         self, size: int, *, logged: bool = False, owner: Any = None, contents: Any = None
     ) -> Region:
         return Region(self, size, logged, owner, contents)
 
-    def place(self, block: Region, *, align: bool = True) -> int:
-        address = -(-self.end // 8) * 8 if align and block.size >= 8 else self.end
+    def place(self, block: Region) -> int:
+        address = -(-self.end // 8) * 8 if block.size >= 8 else self.end
         self.end = address + block.size
         self.blocks.append(block)
         return address
 
-    def append(self, block: Region) -> None:
-        """Place a block now, with no gap before it."""
-        block._address = self.place(block, align=False)
+    def sites(self, first: int, size: int, owner: Any) -> Region:
+        """Some of the sites, which lie before all blocks."""
+        return Region(self, size, owner=owner, _address=STATE + first)
 
     @property
     def log_size(self) -> int:
         """The most that one move can log. The spare entry takes writes that are not kept."""
-        return 2 * (1 + sum(block.size + block.repeats for block in self.blocks if block.logged))
+        logged = sum(block.size + block.repeats for block in self.blocks if block.logged)
+        return 2 * (1 + self.site_count + logged)

@@ -1,4 +1,4 @@
-"""Tensors with memory: the sites themselves, and copies of computed values."""
+"""Tensors with memory."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -108,35 +108,6 @@ class Stored(Tensor, Node):
 
     def note_change(self, code: Code, position: str) -> None:
         code(f"I[{self.changed} + {self.count}] = {position}; {self.count} += 1")
-
-
-class State(Stored):
-    """The sites of one variable, which start at `first` among all the sites."""
-
-    def __init__(
-        self, layout: Layout, shape: Shape, bounds: tuple[int, int], first: int, alone: bool
-    ):
-        super().__init__(layout, shape, Kind.INT, bounds)
-        self.first, self.alone, self.labels = first, alone, range(bounds[0], bounds[1] + 1)
-        self.block.size = self.size
-        layout.append(self.block)
-
-    def changed_position(self, entry: str) -> str:
-        if self.alone:  # the copy lets LLVM see that all loops of a one-site move agree
-            return f"select(count == 1, first_site, sites[{entry}])"
-        return super().changed_position(entry)
-
-    def update(self, code: Code) -> None:
-        """List this variable's share of the move. The sites are already written."""
-        if code.initial:
-            return
-        if self.alone:
-            code(f"{self.count} = count")
-            return
-        with code.loop("count", is_short=True) as entry:
-            position = code.local(f"sites[{entry}] - {self.first}")
-            with code.block(f"if ({position} >= 0) & ({position} < {self.size}):"):
-                self.note_change(code, position)
 
 
 class Store(Stored):

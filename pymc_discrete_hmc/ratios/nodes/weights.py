@@ -1,14 +1,18 @@
 """Sites that no term ties together: a table of every label's log weight replaces all caches."""
 
+import math
+import operator
 from collections.abc import Iterator, Sequence
 
+from pymc_discrete_hmc.ratios.callbacks import View
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
 from pymc_discrete_hmc.ratios.ir.expressions import Expr
 from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor
 from pymc_discrete_hmc.ratios.nodes.results import Require, Terms
-from pymc_discrete_hmc.ratios.nodes.stored import Node, State
+from pymc_discrete_hmc.ratios.nodes.states import State
+from pymc_discrete_hmc.ratios.nodes.stored import Node
 
 
 def stored_reads(formula: Expr) -> list[Expr]:
@@ -46,13 +50,25 @@ class LabelWeights(Node):
         with code.loop("count", is_short=True) as k:
             before = code.local(f"I[I[LOG_START] + 2 * {k} + 1]")  # the sites are logged first
             for state in self.tables:
-                site = code.local(f"sites[{k}] - {state.first}")
-                with code.block(f"if ({site} >= 0) & ({site} < {state.size}):"):
+                with state.if_own(code, f"sites[{k}]") as site:
                     new, old = (self._entry(state, site, x) for x in (f"values[{k}]", before))
                     code(f"total += {new} - {old}")
 
     def _entry(self, state: State, site: str, label: str) -> str:
-        return f"F[{self.tables[state]} + ({label} - {state.labels[0]}) * {state.size} + {site}]"
+        if len(state.firsts) > 1:  # each variable of a stack has its own table
+            words = len(state.labels) * state.row
+            site = f"quotient({site}, {state.row}) * {words} + remainder({site}, {state.row})"
+        return f"F[{self.tables[state]} + ({label} - {state.labels[0]}) * {state.row} + {site}]"
+
+    def views(self) -> list[View]:
+        """One for each of the model's variables, in their order."""
+        found = []
+        for state, table in self.tables.items():
+            shape = (len(state.labels), state.row)
+            for k, first in enumerate(state.firsts):
+                view = View(table.address + k * math.prod(shape), None, shape, True)
+                found.append(((first, state.row), view))
+        return [view for _, view in sorted(found, key=operator.itemgetter(0))]
 
     def _fill(self, code: Code) -> None:
         for table in self.tables.values():

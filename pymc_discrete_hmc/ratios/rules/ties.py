@@ -14,7 +14,8 @@ from pymc_discrete_hmc.ratios.nodes.folds import Fold
 from pymc_discrete_hmc.ratios.nodes.ordered import CumulativeSum
 from pymc_discrete_hmc.ratios.nodes.product import MatrixVector
 from pymc_discrete_hmc.ratios.nodes.settled import Settled
-from pymc_discrete_hmc.ratios.nodes.stored import State, Store, Stored
+from pymc_discrete_hmc.ratios.nodes.states import State
+from pymc_discrete_hmc.ratios.nodes.stored import Store, Stored
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 from pymc_discrete_hmc.ratios.nodes.weights import stored_reads
 from pymc_discrete_hmc.ratios.rules.lifting import is_lookup
