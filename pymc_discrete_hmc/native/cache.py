@@ -6,6 +6,7 @@ is guarded. Any trouble with them, or with a file, only means compiling again.
 """
 
 import contextlib
+import logging
 import pickle
 import sys
 from collections.abc import Callable
@@ -18,11 +19,32 @@ from pymc_discrete_hmc.native import store
 from pymc_discrete_hmc.native.sources import digest, file_digest, text_digest
 
 
-class DiskCache:
-    """Stands in for the cache of a Numba function. `key` must cover the function's source."""
+class Notice:
+    """A line for the log that explains a wait. It is given once."""
 
-    def __init__(self, key: str) -> None:
-        self.key = key
+    def __init__(self, message: str) -> None:
+        self._message, self._is_given = message, False
+
+    def give(self) -> None:
+        if not self._is_given:
+            self._is_given = True
+            logging.getLogger("pymc").info(self._message)
+
+
+_FIRST_USE = Notice(
+    "DiscreteHMC: compiling the kernels that all models share. This can take a minute, and later "
+    "runs load them from the cache."
+)
+
+
+class DiskCache:
+    """Stands in for the cache of a Numba function. `key` must cover the function's source.
+
+    The `notice` is given at a miss, before Numba starts to compile.
+    """
+
+    def __init__(self, key: str, notice: Notice | None = None) -> None:
+        self.key, self._notice = key, notice
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         """Whatever else Numba asks of a cache, such as `flush`, does nothing."""
@@ -32,7 +54,10 @@ class DiskCache:
 
     def load_overload(self, *arguments: Any, **options: Any) -> Any:
         with contextlib.suppress(Exception):
-            return self._load(*arguments, **options)
+            if (found := self._load(*arguments, **options)) is not None:
+                return found
+        if self._notice:
+            self._notice.give()
         return None
 
     def save_overload(self, *arguments: Any, **options: Any) -> None:
@@ -58,19 +83,27 @@ class DiskCache:
 
 
 def _attach_cache(
-    compiled: Any, function: Callable[..., Any], options: dict[str, Any], source: str | None = None
+    compiled: Any,
+    function: Callable[..., Any],
+    options: dict[str, Any],
+    source: str | None = None,
+    notice: Notice | None = None,
 ) -> None:
     if function.__closure__:  # its source does not say what it has captured
         return
     with contextlib.suppress(OSError, AttributeError):  # no source to read, or no such attribute
         code = text_digest(source) if source else file_digest(Path(function.__code__.co_filename))
         compiled._cache = DiskCache(
-            digest(function.__module__, function.__qualname__, options, code)
+            digest(function.__module__, function.__qualname__, options, code), notice
         )
 
 
 def c_function(
-    function: Callable[..., Any], signature: Any, source: str | None = None, **options: bool
+    function: Callable[..., Any],
+    signature: Any,
+    source: str | None = None,
+    notice: Notice | None = None,
+    **options: bool,
 ) -> Any:
     """Compile a C function now. Its `address` is valid while the result lives.
 
@@ -83,23 +116,23 @@ def c_function(
         from numba.core.ccallback import CFunc
 
         compiled = CFunc(function, (signature.args, signature.return_type), {}, dict(settings))
-        _attach_cache(compiled, function, settings, source)
+        _attach_cache(compiled, function, settings, source, notice)
         compiled.compile()
         if compiled.address:
             return compiled
     return numba.cfunc(signature, **settings)(function)
 
 
-def _compile(function: Callable[..., Any], **options: bool) -> Any:
+def _compile(function: Callable[..., Any], notice: Notice | None = None, **options: bool) -> Any:
     # No fastmath: minus infinity marks an impossible state, and NaN a faulty one.
     dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    _attach_cache(dispatcher, function, options)
+    _attach_cache(dispatcher, function, options, notice=notice)
     return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    return _compile(function)
+    return _compile(function, _FIRST_USE)
 
 
 def routine(function: Callable[..., Any]) -> Any:

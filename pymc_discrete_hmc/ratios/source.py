@@ -3,9 +3,10 @@
 import sys
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 from pymc_discrete_hmc.native.buffer import DELTA_SIGNATURE, INIT_SIGNATURE
-from pymc_discrete_hmc.native.cache import c_function
+from pymc_discrete_hmc.native.cache import Notice, c_function
 from pymc_discrete_hmc.native.sources import digest
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
@@ -48,6 +49,7 @@ def delta(I, sites, values, count):
 
 # All that Numba analyses. The import puts the translator into the cache's key.
 _STUBS = """\
+from pymc_discrete_hmc.native.buffer import DELTA_SIGNATURE, INIT_SIGNATURE
 from pymc_discrete_hmc.ratios.translate import translated
 
 init_body = translated(source, "init", INIT_SIGNATURE)
@@ -60,6 +62,7 @@ def delta(I, sites, values, count):
     return delta_body((I, sites, values, count))
 """
 _LONG = 600  # lines. A longer function is not copied into its C wrapper, and so is optimised once.
+_SLOW = 1200  # lines, which take about three seconds
 
 
 def schedule(results: Sequence[Node]) -> list[Node]:
@@ -125,14 +128,18 @@ def compile_source(source: str) -> tuple[int, int]:
     module = sys.modules.get(name)
     if not hasattr(module, "compiled"):
         module = sys.modules[name] = ModuleType(name)
-        vars(module).update(
-            source=source, INIT_SIGNATURE=INIT_SIGNATURE, DELTA_SIGNATURE=DELTA_SIGNATURE
-        )
+        vars(module)["source"] = source
         exec(compile(_STUBS, f"<{name}>", "exec"), vars(module))
-        text, is_short = source + _STUBS, source.count("\n") < _LONG
-        vars(module)["compiled"] = [
-            c_function(module.init, INIT_SIGNATURE, text),
-            c_function(module.delta, DELTA_SIGNATURE, text, forceinline=is_short),
-        ]
+        vars(module)["compiled"] = _compiled(module, source)
     init, delta = vars(module)["compiled"]
     return init.address, delta.address
+
+
+def _compiled(stubs: ModuleType, source: str) -> list[Any]:
+    lines, text = source.count("\n"), source + _STUBS
+    message = f"DiscreteHMC: compiling this model's {lines:,} lines. Later runs use the cache."
+    notice = Notice(message) if lines > _SLOW else None
+    return [
+        c_function(stubs.init, INIT_SIGNATURE, text, notice),
+        c_function(stubs.delta, DELTA_SIGNATURE, text, notice, forceinline=lines < _LONG),
+    ]
