@@ -21,6 +21,7 @@ from pymc_discrete_hmc.ratios.graph.terms import Split, Term, total_of
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
 from pymc_discrete_hmc.ratios.ir.layout import Layout
+from pymc_discrete_hmc.ratios.ir.paths import MAX_COPIES
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
@@ -138,8 +139,7 @@ def _link(
             f"is {MAX_BUFFER_BYTES / 2**30:.0f} GiB. Avoid arrays with an element for each pair of "
             "sites, or split the data."
         )
-    sites = int(lowering.density.starts[-1])
-    blueprint = Blueprint(source, log_start, size, sites, _move_cost(source, order, layout, sites))
+    blueprint = Blueprint(source, log_start, size, layout.site_count, _move_cost(order, layout))
     blueprint.statistics = [
         View(x.block.address, None, (x.size,), x.kind is Kind.FLOAT) for x in listing.stores
     ]
@@ -167,13 +167,21 @@ def _link(
     return Target(blueprint)
 
 
-def _move_cost(source: str, order: Sequence[Node], layout: Layout, sites: int) -> float:
-    """From the length of the code, the words that a site may change, and the dense work."""
-    lines = source.split("def move(")[1].split("\n\n")[0].count("\n")
-    sparse = 0.2 * lines * max(layout.log_size / max(sites, 1) / 16, 1)
+def _move_cost(order: Sequence[Node], layout: Layout) -> float:
+    """From the operations in the code, the words that a site may change, and the dense work."""
+    words = layout.log_size / max(layout.site_count, 1)
+    sparse = 0.2 * sum(map(_operations, order)) * max(words / 16, 1)
     sizes = [getattr(node, "size", None) or node.inputs[0].size for node in order if node.is_costly]
     calls = sum(_fallback(node) is not None for node in order)
     return 40 + sparse + sum(50 + 2 * size for size in sizes) + 2e4 * calls
+
+
+def _operations(node: Node) -> int:
+    """Some for the node and for each path into it, and its formulas once for each visit."""
+    paths = {path for x in node.inputs for path in x.paths}
+    formulas = {part for x in node.inputs for part in ex.parts_of(x.generic) if part.args}
+    visits = 1 if all(x.is_whole for x in node.inputs) else min(len(paths), MAX_COPIES)
+    return 6 * (1 + len(paths)) + visits * len(formulas)
 
 
 def _sums_over_sites(order: Sequence[Node], most_cells: int) -> list[RunningSum]:

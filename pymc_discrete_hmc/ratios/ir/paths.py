@@ -13,7 +13,7 @@ Shape: TypeAlias = tuple[int, ...]
 Index: TypeAlias = tuple[Expr, ...]
 
 # Past this many paths, a node's body is written once, after a pass that lists the elements.
-_MAX_COPIES = 6
+MAX_COPIES = 6
 
 
 class Source(Protocol):
@@ -116,7 +116,7 @@ def dirty(code: Code, paths: Sequence[Path], shape: Shape, once: bool = False) -
     if code.initial:
         with code.loops(shape) as index:
             yield index
-    elif once or len(paths) > _MAX_COPIES:
+    elif once or len(paths) > MAX_COPIES:
         yield from _listed(code, paths, shape)
     else:
         yield from _direct(code, paths, shape)
