@@ -22,9 +22,10 @@ class CumulativeSum(Stored):
         if self.is_dense:
             self._update_densely(code)
         elif code.initial:
+            zero = code.value(ex.cast(ex.literal(0), self.kind))
             with code.loop(self.rows) as row:
                 start = code.local(f"{row} * {self.length}")
-                self._add_up(code, start, f"{start} + {self.length}", "0")
+                self._add_up(code, start, f"{start} + {self.length}", zero)
         else:
             self._update_rows(code)
 
