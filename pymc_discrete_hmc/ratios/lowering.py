@@ -27,6 +27,8 @@ from pymc_discrete_hmc.ratios.nodes.states import State, state_for
 from pymc_discrete_hmc.ratios.nodes.stored import Store, Stored
 from pymc_discrete_hmc.ratios.verdicts import Verdicts
 
+_MAX_PATHS = 12
+
 
 class Condition(NamedTuple):
     """A state is impossible unless all of `holds` is true. If `certain`, it always is."""
@@ -139,9 +141,13 @@ class Lowering:
         return self._stores[x]
 
     def spread(self, variable: Variable, size: int) -> Tensor:
-        """An input that is read `size` times. If that is often, it is computed only once."""
+        """An input that is read `size` times. If that is often, it is computed only once.
+
+        So is one with very many paths, or each step of a recursion would repeat all earlier ones.
+        """
         x = self(variable)
-        return self.store(x) if x.paths and not x.is_cheap and size >= 8 * x.size else x
+        is_costly = size >= 8 * x.size or len(x.paths) > _MAX_PATHS
+        return self.store(x) if x.paths and not x.is_cheap and is_costly else x
 
     def require(self, holds: Tensor, certain: Expr | None = None) -> None:
         holds, certain = cast(holds, Kind.BOOL), certain or ex.literal(False)
