@@ -148,7 +148,7 @@ def _read(op: Any, job: Job) -> Variable | None:
     if source.which is not None:
         index.insert(0, pt.as_tensor(source.which.reshape(-1, *[1] * joint)))
     result, found = source.rows[tuple(index)], _place_of_arrays(index, Variable)
-    # Bring the batch's axis to the front, and those of the index arrays to where each read has them.
+    # The batch's axis goes first, and those of the index arrays go where each read has them.
     block = range(found, found + joint + 1)
     rest = [axis for axis in range(result.ndim) if axis not in block]
     wanted = _place_of_arrays(entries, Batch)

@@ -10,6 +10,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
+from pymc_discrete_hmc.ratios.rolling.totals import running_totals
 
 _LARGEST_COMPARED = 1024  # elements of a constant
 
@@ -31,10 +32,18 @@ class Forms:
         self._forms: dict[Variable, int] = {}
         self._outlines: dict[Variable, int] = {}
         self.readers: collections.Counter[Variable] = collections.Counter()
+        self._computed: list[Variable] = []  # each after its inputs
         for node in nodes_behind(outputs, lambda v: False):
             self._learn(node)
         self.outputs = list(map(self.stand_in, outputs))
         self.readers.update(self.outputs)
+        totals = running_totals(self._computed, self.inputs, self.readers, facts)
+        self.totals = {link: total for total in totals for link in total.links}
+        for variable in self._computed:
+            if total := self.totals.get(variable):  # its links are alike, however long their past
+                self._describe(variable, total.links[0], [])
+            else:
+                self._describe(variable, (variable.owner.op, variable.index), self.inputs(variable))
 
     def stand_in(self, variable: Variable) -> Variable:
         """For any variable of the graph."""
@@ -81,8 +90,7 @@ class Forms:
             self._stand_ins.update(zip(node.outputs, first.owner.outputs, strict=True))
             if first is output:
                 self.readers.update(inputs)
-                for variable in node.outputs:
-                    self._describe(variable, (node.op, variable.index), inputs)
+                self._computed += node.outputs
 
     def _is_bookkeeping(self, node: Apply, inputs: Sequence[Variable]) -> bool:
         """Whether it is a fixed shape, or arithmetic on such. Floats are left to PyTensor."""
@@ -93,11 +101,13 @@ class Forms:
         return is_folded or isinstance(node.op, Shape | Shape_i)
 
     def _describe(self, variable: Variable, origin: Hashable, inputs: Sequence[Variable]) -> None:
-        facts, dtype = self._facts, getattr(variable.type, "dtype", None)
+        facts = self._facts
+        dtype = getattr(variable.type, "dtype", None)
         kind = (type(variable.type), dtype, facts.partial_shape(variable), facts.role(variable))
         self._forms[variable] = self._number((kind, origin, *(self._forms[v] for v in inputs)))
+        is_moving = facts.is_dependent(variable)
         inner = (origin, *(self._outlines[v] for v in inputs))
-        self._outlines[variable] = self._number((facts.is_dependent(variable) and inner, kind))
+        self._outlines[variable] = self._number((kind, *inner) if is_moving else kind)
 
     def _number(self, key: Hashable) -> int:
         return self._numbers.setdefault(key, len(self._numbers))

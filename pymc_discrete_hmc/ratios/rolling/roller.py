@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -37,7 +37,8 @@ def rolled(density: Density) -> Density | None:
     roller = _Roller(forms, facts, places)
     terms = roller.terms(forms.outputs[:count])
     statistics = list(map(roller.single, forms.outputs[count:]))
-    if roller.widest < MANY:
+    has_many = roller.widest >= MANY or (roller.widest > 1 and len(places) >= MANY)
+    if not has_many:
         return None
     return dataclasses.replace(density, terms=terms, domains=domains, statistics=statistics)
 
@@ -46,7 +47,7 @@ class _Roller:
     """Takes the stand-ins of `forms`, and gives variables that are computed from the pools."""
 
     def __init__(self, forms: Forms, facts: Facts, places: Mapping[Variable, Place]) -> None:
-        self._forms, self._facts, self._places = forms, facts, places
+        self._forms, self._facts, self._places = forms, facts, dict(places)
         self._singles: dict[Variable, Variable] = {}
         self._batches: dict[Column, Batch] = {}
         self.widest = 0  # of the batches that moves change
@@ -98,7 +99,7 @@ class _Roller:
     def _is_open(self, column: Column) -> bool:
         """Whether they come from one Op, whose inputs can be batches."""
         node = column[0].owner
-        if not node or not self._forms.are_alike(column):
+        if not node or column[0] in self._forms.totals or not self._forms.are_alike(column):
             return False
         arrays = [v for v in node.inputs if hasattr(v.type, "dtype")]
         if any(hasattr(v.type, "dims") or not self._facts.is_fixed(v) for v in arrays):
@@ -119,13 +120,23 @@ class _Roller:
             return Batch(self.single(first), count)
         if self._facts.is_dependent(first):
             self.widest = max(self.widest, len(rows))
-        if first in self._places:
+        if place := self._place(first):
             which = np.array([self._places[v].row for v in column])
-            return Batch(self._places[first].pool, count, which)
+            return Batch(place.pool, count, which)
         if len(rows) < count:
             return Batch(self._batch(tuple(rows)).rows, count, np.array([rows[v] for v in column]))
         shape = (count, *self._facts.shape(first))
         return Batch(_shaped(self._rows(column), shape), count, np.arange(count))
+
+    def _place(self, variable: Variable) -> Place | None:
+        """A running total becomes a pool when it is first needed."""
+        if variable not in self._places and (total := self._forms.totals.get(variable)):
+            shape = self._facts.shape(variable)
+            steps = self._gathered(total.steps, variable.dtype, np.stack)
+            signs = np.reshape(total.signs, (-1, *[1] * len(shape))).astype(variable.dtype)
+            pool = _shaped((steps * signs).cumsum(axis=0), (len(total.steps), *shape))
+            self._places |= {link: Place(pool, row) for row, link in enumerate(total.links, 1)}
+        return self._places.get(variable)
 
     def _rows(self, column: Column) -> Variable:
         """For distinct variables."""
@@ -189,7 +200,7 @@ class _Roller:
 
     def _from_batches(self, variable: Variable) -> Variable | None:
         """For a member of a pool, and for a long sum, product or stack."""
-        if place := self._places.get(variable):
+        if place := self._place(variable):
             return place.pool[place.row]
         node = variable.owner
         if not node or not self._facts.is_fixed(variable):
@@ -208,7 +219,7 @@ class _Roller:
         while waiting:
             x = waiting.pop()
             is_step = x.owner and x.owner.op == variable.owner.op and x.type == variable.type
-            if is_step and self._forms.readers[x] == 1:
+            if is_step and self._forms.readers[x] == 1 and x not in self._forms.totals:
                 waiting += self._forms.inputs(x)[::-1]
             else:
                 found.append(x)
@@ -225,20 +236,28 @@ class _Roller:
         return combine(*totals)
 
     def _joined(self, variable: Variable) -> Variable | None:
-        """The batches are joined flat, and a fixed index puts each element in its place."""
         facts, parts = self._facts, list(map(self._forms.stand_in, data_of(variable.owner)))
+        if isinstance(variable.owner.op, MakeVector):
+            return self._gathered(parts, variable.dtype, np.stack)
         if not all(map(facts.is_fixed, parts)):
             return None
         # The axis of the join is the one along which the whole is longer than a part.
-        axis = int(np.argmax(np.subtract(facts.shape(variable), min(map(facts.shape, parts)) or 1)))
-        pieces, numbers, start = [], {}, 0
+        axis = np.argmax(np.subtract(facts.shape(variable), min(map(facts.shape, parts))))
+        return self._gathered(parts, variable.dtype, lambda x: np.concatenate(x, axis))
+
+    def _gathered(self, parts: Sequence[Variable], dtype: str, join: Callable) -> Variable:
+        """`join(parts)`: the batches joined flat, and an index that puts them in order."""
+        facts = self._facts
+        pieces: list[Variable] = []
+        numbers: dict[Variable, np.ndarray] = {}
+        start = 0
         for column in self._columns(list(dict.fromkeys(parts))):
             pieces += [self._batch(column).full] if self._pays(column) else map(self.single, column)
             for x in column:
-                numbers[x] = start + np.arange(facts.size(x)).reshape(facts.shape(x) or (1,))
+                numbers[x] = start + np.arange(facts.size(x)).reshape(facts.shape(x))
                 start += facts.size(x)
-        flat = pt.concatenate([x.flatten().astype(variable.dtype) for x in pieces])
-        places = np.concatenate([numbers[x] for x in parts], axis)
+        flat = pt.concatenate([x.flatten().astype(dtype) for x in pieces])
+        places = join([numbers[x] for x in parts])
         is_in_order = np.array_equal(places.ravel(), np.arange(start))
         return flat.reshape(places.shape) if is_in_order else flat[places]
 
