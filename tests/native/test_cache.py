@@ -1,6 +1,7 @@
 """Whatever happens to the compile cache costs only time."""
 
 import importlib.util
+import logging
 import multiprocessing
 import os
 import subprocess
@@ -17,6 +18,7 @@ from numba.core import ccallback, codegen, compiler
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.native import cache, sources
 from pymc_discrete_hmc.native.store import cache_directory
+from pymc_discrete_hmc.ratios import source
 from pymc_discrete_hmc.ratios.compiler import compile_ratios
 from tests import zoo
 from tests.exactness import perturbed_point
@@ -215,3 +217,36 @@ def test_an_edit_in_another_folder_compiles_again(empty, tmp_path, monkeypatch, 
         return cache.c_function(module.same, SIGNATURE, source if is_generated else None).cache_hits
 
     assert [hits_with(*x) for x in enumerate(["y = 1", "y = 1", "y = 2"])] == [0, 1, 0]
+
+
+def test_a_long_compilation_is_announced_once(folder, caplog, monkeypatch):
+    caplog.set_level(logging.INFO, logger="pymc")
+    monkeypatch.setattr(source, "_SLOW", 0)
+    assert (compilations(), compilations()) == (2, 0)
+    (record,) = caplog.records
+    assert record.levelno == logging.INFO and "compiling this model" in record.message
+
+
+def test_a_short_compilation_is_not_announced(folder, caplog):
+    caplog.set_level(logging.INFO, logger="pymc")
+    assert compilations() == 2 and not caplog.records
+
+
+def test_the_first_use_is_announced_before_the_wait(folder, caplog, monkeypatch):
+    caplog.set_level(logging.INFO, logger="pymc")
+    seen, save = [], cache.DiskCache.save_overload
+
+    def saving(*arguments):
+        seen.append(len(caplog.records))
+        save(*arguments)
+
+    monkeypatch.setattr(cache.DiskCache, "save_overload", saving)
+    for _ in range(2):  # as two processes would
+        monkeypatch.setattr(cache, "_FIRST_USE", cache.Notice("compiling"))
+        double = cache.kernel(_doubled)
+        assert (double(1), double(1.5)) == (2, 3.0)
+    assert seen == [1, 1] and len(caplog.records) == 1
+
+
+def _doubled(x):
+    return 2 * x
