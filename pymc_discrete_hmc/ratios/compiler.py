@@ -1,5 +1,6 @@
 """From a density to a target, in three ways that share everything after the lowering."""
 
+import contextlib
 import functools
 import math
 import operator
@@ -20,13 +21,16 @@ from pymc_discrete_hmc.ratios.graph.terms import Split, Term, total_of
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
 from pymc_discrete_hmc.ratios.ir.layout import Layout
+from pymc_discrete_hmc.ratios.ir.paths import MAX_COPIES
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
 from pymc_discrete_hmc.ratios.nodes.results import Require, StatisticList, Terms
-from pymc_discrete_hmc.ratios.nodes.stored import Node, State
+from pymc_discrete_hmc.ratios.nodes.states import State
+from pymc_discrete_hmc.ratios.nodes.stored import Node
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 from pymc_discrete_hmc.ratios.nodes.weights import LabelWeights, are_independent, is_constant
+from pymc_discrete_hmc.ratios.rolling.roller import rolled
 from pymc_discrete_hmc.ratios.rules.lifting import holds_throughout
 from pymc_discrete_hmc.ratios.source import needed_by, schedule, write_source
 from pymc_discrete_hmc.ratios.tape import taped
@@ -38,8 +42,8 @@ _MAX_PYTHON_CALLS = 32  # for one node at each draw. Past that, compiling it pay
 
 def compile_ratios(density: Density) -> Target:
     """A target whose moves redo only what they change."""
-    lowering, count = Lowering(density), len(density.terms)
-    outputs = lowering.verdicts.outputs
+    lowering = _lowering_for(density, is_strict=True)
+    outputs, count = lowering.verdicts.outputs, len(lowering.density.terms)
     split = Split(outputs[:count], lowering.facts)
     groups = _grouped(_lower_terms(split, lowering))
     statistics = [lowering(v) for v in outputs[count:]]
@@ -63,8 +67,8 @@ def compile_violations(density: Density) -> Target:
 
     It is finite in every state, so it can guide a search from a start of probability zero.
     """
-    lowering = Lowering(density, is_strict=False)
-    outputs = lowering.verdicts.outputs[: len(density.terms)]
+    lowering = _lowering_for(density, is_strict=False)
+    outputs = lowering.verdicts.outputs[: len(lowering.density.terms)]
     terms = _lower_terms(Split(outputs, lowering.facts), lowering)
     tests: list[Tensor] = [
         elementwise(lambda v: ex.compare("lt", ex.absolute(v), math.inf), x) for x in terms
@@ -80,6 +84,16 @@ def compile_full(density: Density) -> Target:
     logp = total_of(density.terms)
     total, *statistics = lowering.recompute(density.inputs, [logp, *density.statistics], FULL_LOGP)
     return _link(lowering, [Terms(lowering.layout, total)], statistics, [])
+
+
+def _lowering_for(density: Density, is_strict: bool) -> Lowering:
+    """Of the rolled density, unless it may meet a tie: only the graph as written can break that."""
+    with contextlib.suppress(Exception):  # a graph that resists is compiled as it is
+        if shorter := rolled(density):
+            lowering = Lowering(shorter, is_strict)
+            if not lowering.verdicts.variables:
+                return lowering
+    return Lowering(density, is_strict)
 
 
 def _lower_terms(split: Split, lowering: Lowering) -> list[Tensor]:
@@ -125,16 +139,12 @@ def _link(
             f"is {MAX_BUFFER_BYTES / 2**30:.0f} GiB. Avoid arrays with an element for each pair of "
             "sites, or split the data."
         )
-    sites = int(lowering.density.starts[-1])
-    blueprint = Blueprint(source, log_start, size, sites, _move_cost(source, order, layout, sites))
+    blueprint = Blueprint(source, log_start, size, layout.site_count, _move_cost(order, layout))
     blueprint.statistics = [
         View(x.block.address, None, (x.size,), x.kind is Kind.FLOAT) for x in listing.stores
     ]
     blueprint.weights = [
-        View(table.address, None, (len(state.labels), state.size), True)
-        for node in results
-        if isinstance(node, LabelWeights)
-        for state, table in node.tables.items()
+        x for node in results if isinstance(node, LabelWeights) for x in node.views()
     ]
     varying: list[Variable] = []
     for block in layout.blocks:
@@ -157,13 +167,21 @@ def _link(
     return Target(blueprint)
 
 
-def _move_cost(source: str, order: Sequence[Node], layout: Layout, sites: int) -> float:
-    """From the length of the code, the words that a site may change, and the dense work."""
-    lines = source.split("def move(")[1].split("\n\n")[0].count("\n")
-    sparse = 0.2 * lines * max(layout.log_size / max(sites, 1) / 16, 1)
+def _move_cost(order: Sequence[Node], layout: Layout) -> float:
+    """From the operations in the code, the words that a site may change, and the dense work."""
+    words = layout.log_size / max(layout.site_count, 1)
+    sparse = 0.2 * sum(map(_operations, order)) * max(words / 16, 1)
     sizes = [getattr(node, "size", None) or node.inputs[0].size for node in order if node.is_costly]
     calls = sum(_fallback(node) is not None for node in order)
     return 40 + sparse + sum(50 + 2 * size for size in sizes) + 2e4 * calls
+
+
+def _operations(node: Node) -> int:
+    """Some for the node and for each path into it, and its formulas once for each visit."""
+    paths = {path for x in node.inputs for path in x.paths}
+    formulas = {part for x in node.inputs for part in ex.parts_of(x.generic) if part.args}
+    visits = 1 if all(x.is_whole for x in node.inputs) else min(len(paths), MAX_COPIES)
+    return 6 * (1 + len(paths)) + visits * len(formulas)
 
 
 def _sums_over_sites(order: Sequence[Node], most_cells: int) -> list[RunningSum]:

@@ -23,8 +23,11 @@ from pymc_discrete_hmc.ratios.ir.gather import broadcast
 from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor, cast
 from pymc_discrete_hmc.ratios.nodes.calls import PythonCall, Recomputed
-from pymc_discrete_hmc.ratios.nodes.stored import State, Store, Stored
+from pymc_discrete_hmc.ratios.nodes.states import State, state_for
+from pymc_discrete_hmc.ratios.nodes.stored import Store, Stored
 from pymc_discrete_hmc.ratios.verdicts import Verdicts
+
+_MAX_PATHS = 12
 
 
 class Condition(NamedTuple):
@@ -55,16 +58,17 @@ def rule_for(*op_types: type) -> Callable[[Callable], Callable]:
 class Lowering:
     def __init__(self, density: Density, is_strict: bool = True) -> None:
         self.density, self.is_strict = density, is_strict
-        self.facts, self.layout = density.facts(), Layout()
+        self.facts, self.layout = density.facts(), Layout(int(density.starts[-1]))
         self.ties = Ties(self.facts, density.ranges(self.facts))
         self.unsettled: set[Variable] = set()  # the tests for ties, whose own ties do not matter
         self.conditions: list[Condition] = []
         self.states: list[State] = []
         self._tensors: dict[Variable, Tensor] = {}
         self._stores: dict[Tensor, Store] = {}
-        alone = len(density.domains) == 1
         for domain, first in zip(density.domains, density.starts, strict=False):
-            state = State(self.layout, domain.shape, domain.bounds, int(first), alone)
+            state = state_for(
+                self.layout, domain.shape, domain.bounds, domain.firsts or [int(first)]
+            )
             state.is_permutation = domain.is_permutation
             self.states.append(state)
             self._tensors[domain.variable] = state
@@ -137,9 +141,13 @@ class Lowering:
         return self._stores[x]
 
     def spread(self, variable: Variable, size: int) -> Tensor:
-        """An input that is read `size` times. If that is often, it is computed only once."""
+        """An input that is read `size` times. If that is often, it is computed only once.
+
+        So is one with very many paths, or each step of a recursion would repeat all earlier ones.
+        """
         x = self(variable)
-        return self.store(x) if x.paths and not x.is_cheap and size >= 8 * x.size else x
+        is_costly = size >= 8 * x.size or len(x.paths) > _MAX_PATHS
+        return self.store(x) if x.paths and not x.is_cheap and is_costly else x
 
     def require(self, holds: Tensor, certain: Expr | None = None) -> None:
         holds, certain = cast(holds, Kind.BOOL), certain or ex.literal(False)
