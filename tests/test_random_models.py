@@ -4,6 +4,7 @@
 """
 
 import os
+import re
 
 import numpy as np
 import pymc as pm
@@ -20,6 +21,9 @@ from tests.insides import (
     scheduled,
 )
 from tests.random_models import random_model
+
+# Beyond the first few, a regression that is nearly singular, and a component on tied values.
+SEEDS = sorted({*range(int(os.environ.get("RANDOM_MODELS", 6))), 254, 425})
 
 pytestmark = pytest.mark.filterwarnings("error:DiscreteHMC")
 
@@ -47,6 +51,13 @@ def log_density_and_error(model):
     return evaluate
 
 
+def is_true_report_of_ties(message, model):
+    """Rounded noise at a tiny scale can leave all of a component's observations equal."""
+    found = re.fullmatch(r"\w+: A component of '(\w+)'.* has shrunk .*\(rows ([\d, ]+).*", message)
+    rows = found and list(map(int, re.findall(r"\d+", found[2])))
+    return found and not np.ptp(model.rvs_to_values[model[found[1]]].data[rows], axis=0).all()
+
+
 def check_model(model, seed, schedule=choose_schedule):
     step = scheduled(schedule, model=model, rng=seed, compile_kwargs=INTERPRETED)
     rng = np.random.default_rng(seed)
@@ -61,7 +72,8 @@ def check_model(model, seed, schedule=choose_schedule):
         if draw == 12:
             step.stop_tuning()
         point, (stats,) = step.step(moved_far(point, start, free, rng))
-        assert not stats["warning"] or stats["warning"].level == "info", stats["warning"].message
+        if stats["warning"] and stats["warning"].level != "info":
+            assert is_true_report_of_ties(stats["warning"].message, model), stats["warning"].message
         expected, error = model_logp(point, rng)
         if np.isfinite(error):  # else the model's own graph has underflowed at a drawn parent
             assert abs(stats["dhmc_logp"] - expected) <= error, (
@@ -74,7 +86,7 @@ def check_model(model, seed, schedule=choose_schedule):
     assert "says otherwise" not in step.explain() and "not understood" not in step.explain()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("RANDOM_MODELS", 6))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_model(seed):
     check_model(random_model(seed), seed, in_rounds if seed % 5 == 4 else choose_schedule)
 

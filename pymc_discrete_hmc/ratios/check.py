@@ -18,6 +18,10 @@ from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
 from pymc_discrete_hmc.ratios.target import Target
 from pymc_discrete_hmc.ratios.verdicts import compile_outputs
 
+# A move that loses more than this is never made. Its ratio may have fewer digits, as that of
+# leaving a column out of a nearly singular regression has.
+_NEVER_MADE, _HOPELESS_SLACK = -750.0, 100.0
+
 # From a state to the sites and values of a move, and whether to keep it if it is possible.
 TrialMove = Callable[[Ints], tuple[Ints, Ints, bool]]
 
@@ -131,6 +135,8 @@ class Reference:
 
     def move_mismatch(self, target: Target, ratio: float, old: Reading, new: Reading) -> str | None:
         expected, magnitude = (-math.inf, 0.0) if new.error else _difference(old.terms, new.terms)
+        if max(ratio, expected) < _NEVER_MADE:
+            magnitude *= _HOPELESS_SLACK
         if not self.agrees(ratio, expected, magnitude, old, new):
             return f"a log ratio came out as {ratio:.8g} in place of {expected:.8g}"
         if math.isfinite(ratio) and new.statistics.size:
