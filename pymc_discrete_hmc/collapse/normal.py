@@ -22,6 +22,7 @@ from pymc_discrete_hmc.collapse.gamma import GAMMA_LAWS, GammaPrior
 from pymc_discrete_hmc.collapse.indices import are_always_equal
 from pymc_discrete_hmc.collapse.moments import Moments, plain_moments, pooled, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
+from pymc_discrete_hmc.collapse.readings import Readings, merged
 from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.dynamics.conditionals.scalars import normal, normal_gamma
@@ -131,9 +132,13 @@ def _integrate(
     prior_precision = 1 / pt.sqr(flat(sigmas[0], shape, facts))
     running = plain = Moments(prior_precision, flat(law.parameters[0], shape, facts), constant(0.0))
     terms = must_be_positive(view, *sigmas)
-    for child, pick, sigma in zip(children, picks, map(doubles, sigmas[1:]), strict=True):
-        tally = Tally(facts, view.batch_shape(child), pick.cell, math.prod(shape), pick.mask)
-        observed = functools.partial(_observed, tally, pick, residual(child, pick), sigma)
+    readings = [
+        Readings(view.batch_shape(child), pick, residual(child, pick), doubles(sigma))
+        for child, pick, sigma in zip(children, picks, sigmas[1:], strict=True)
+    ]
+    for batch, pick, residuals, sigma in merged(readings, facts):
+        tally = Tally(facts, batch, pick.cell, math.prod(shape), pick.mask)
+        observed = functools.partial(_observed, tally, pick, residuals, sigma)
         running = pooled(running, observed(functools.partial(running_moments, floor=floor)))
         plain = pooled(plain, observed(plain_moments))
         terms.append(-tally.total(pt.log(sigma) + np.float64(HALF_LOG_TWO_PI)))

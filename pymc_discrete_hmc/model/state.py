@@ -7,7 +7,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.model.data import is_data, read
+from pymc_discrete_hmc.model.data import is_data, value_of_data
 from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.cache import routine
@@ -43,14 +43,16 @@ class State:
         for place, (variable, example) in enumerate(others.items(), start=1):
             self.values[variable] = np.array(example, variable.type.dtype, order="C")
             self._places[variable] = place
+        self._types = {v: np.dtype(v.type.dtype) for v in self.values}
         self._versions = np.zeros(1 + len(others), np.int64)
-        self._slots = [(v, x, self._places[v]) for v, x in self.values.items()]
+        self._slots = [(v, is_data(v), x, self._places[v]) for v, x in self.values.items()]
         self._is_inside = False  # whether the sites are known to lie in their supports
 
     def take(self, point: Mapping[str, np.ndarray]) -> None:
         """Whatever differs in the point or the live data."""
-        for variable, held, place in self._slots:
-            given = np.asarray(read(variable, point), held.dtype)
+        for variable, is_live, held, place in self._slots:
+            given = value_of_data(variable) if is_live else point[variable.name]
+            given = np.asarray(given, held.dtype)
             if given.shape != held.shape:
                 raise ShapeChanged
             if given.tobytes() != held.tobytes():  # on small arrays, quicker than `array_equal`
@@ -72,7 +74,7 @@ class State:
         """New arrays, for these value variables or for all."""
         if variables is None:
             variables = [v for v in self.values if not is_data(v)]
-        return {v.name: self.values[v].astype(v.type.dtype) for v in variables}
+        return {v.name: self.values[v].astype(self._types[v]) for v in variables}
 
     def touch(self) -> None:
         """Let everything that is derived from the state be worked out afresh."""

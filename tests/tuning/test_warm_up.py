@@ -22,7 +22,8 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
 )
-from tests.insides import sampler_of, (
+from tests.insides import (
+    sampler_of,
     scan_settings,
     tuned_sweeps,
 )
