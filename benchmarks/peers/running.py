@@ -21,24 +21,26 @@ _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL",
 _CACHING = (OURS, "pymc", "nutpie")
 
 
-def _call(module: str, cache: Path, *arguments: object) -> str:
+def _call(module: str, root: Path, cache: Path, *arguments: object) -> str:
     flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={cache / 'pytensor'}"
     caches = {"PYMC_DISCRETE_HMC_CACHE": str(cache / "ours"), "PYTENSOR_FLAGS": flags.lstrip(",")}
     command = [sys.executable, "-m", f"benchmarks.peers.{module}", *map(str, arguments)]
     environment = {**os.environ, **_ONE_THREAD, **caches}
-    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])
     return done.stdout
 
 
-def compile_kernels(caches: Path) -> float | None:
+def compile_kernels(caches: Path, root: Path = ROOT) -> float | None:
     is_cold = not (caches / "kernels").exists()
-    seconds = float(_call("kernels", caches / "kernels").split()[-1])
+    seconds = float(_call("kernels", root, caches / "kernels").split()[-1])
     return seconds if is_cold else None
 
 
-def _run(caches: Path, budget: float, seed: int, pair: tuple[str, str]) -> Run | None:
+def run_one(
+    caches: Path, budget: float, seed: int, pair: tuple[str, str], root: Path = ROOT
+) -> Run | None:
     """Each pair has its own cache, so that no model profits from another's compilation."""
     problem, sampler = pair
     cache = caches / f"{problem}-{sampler}"
@@ -47,7 +49,7 @@ def _run(caches: Path, budget: float, seed: int, pair: tuple[str, str]) -> Run |
         shutil.copytree(caches / "kernels" / "ours", cache / "ours", dirs_exist_ok=True)
     with tempfile.NamedTemporaryFile("r") as output:
         try:
-            _call("worker", cache, sampler, problem, seed, budget, output.name)
+            _call("worker", root, cache, sampler, problem, seed, budget, output.name)
         except RuntimeError as error:
             print(f"{problem}, {sampler}, seed {seed} failed:\n{error}", file=sys.stderr)
             return None
@@ -63,7 +65,7 @@ def run_all(
     """Seed by seed, so that a slow spell of the machine falls on all samplers alike."""
     with ThreadPoolExecutor(jobs) as pool:
         for seed in range(1, seeds + 1):
-            yield from pool.map(partial(_run, caches, budget, seed), pairs)
+            yield from pool.map(partial(run_one, caches, budget, seed), pairs)
 
 
 def describe_setting(versions: dict[str, str], jobs: int) -> str:

@@ -1,0 +1,57 @@
+"""Beside another checkout: `python -m benchmarks.peers.against PATH [SEEDS] [PROBLEM ...]`.
+
+Both run each problem at the same time, from cold caches, so it needs two cores.
+"""
+
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.peers.problems import PROBLEMS
+from benchmarks.peers.results import Run
+from benchmarks.peers.running import ROOT, compile_kernels, run_one
+from benchmarks.peers.samplers import OURS
+from benchmarks.peers.scores import judged_columns, total_ess
+from benchmarks.timing import print_heading, print_row
+
+
+def figures(runs: list[Run], columns: list[str]) -> list[float]:
+    """Effective samples a second, cold seconds to the first draw, and peak megabytes."""
+    rate = min(total_ess(runs, column) for column in columns) / sum(run.seconds for run in runs)
+    return [rate, runs[0].setup_seconds, max(run.peak_bytes for run in runs) / 2**20]
+
+
+def cell(ours: float, theirs: float) -> str:
+    return (
+        f"{ours / theirs:.2f} ({ours:,.{int(ours < 100)}f} against {theirs:,.{int(theirs < 100)}f})"
+    )
+
+
+def main(roots: list[Path], seeds: int, problems: list[str], scratch: Path) -> None:
+    caches = [scratch / name for name in ("ours", "baseline")]
+    with ThreadPoolExecutor(2) as pool:
+        print(f"First use on a machine, s: {cell(*pool.map(compile_kernels, caches, roots))}.\n")
+        print_heading("problem", "ESS a second", "cold start, s", "memory, MB")
+        for problem in problems:
+            both = [
+                list(
+                    pool.map(
+                        run_one, caches, [np.inf] * 2, [seed] * 2, [(problem, OURS)] * 2, roots
+                    )
+                )
+                for seed in range(1, seeds + 1)
+            ]
+            sides = [list(runs) for runs in zip(*both, strict=True)]
+            columns = judged_columns([*sides[0], *sides[1]])
+            print_row(f"`{problem}`", *map(cell, *(figures(runs, columns) for runs in sides)))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        seeds = int(sys.argv[2]) if sys.argv[2:] else 3
+        main(
+            [ROOT, Path(sys.argv[1]).resolve()], seeds, sys.argv[3:] or list(PROBLEMS), Path(folder)
+        )
