@@ -67,6 +67,9 @@ class Space:
             _check_support(self.members[-1])
             first += self.members[-1].size
         self.sites = self._sites()
+        # Looked up once, since every draw reads them for every variable.
+        self._names = [m.name for m in self.members]
+        self._layouts = [(m.span, m.shape, np.dtype(m.value.type.dtype)) for m in self.members]
 
     def _sites(self) -> Sites:
         members = self.members
@@ -88,18 +91,15 @@ class Space:
 
     @staticmethod
     def join(arrays: Sequence[np.ndarray]) -> Ints:
-        return np.concatenate(
-            [np.ravel(array) for array in arrays], dtype=np.int64, casting="unsafe"
-        )
+        return np.concatenate(arrays, axis=None, dtype=np.int64, casting="unsafe")
 
     def state_of(self, point: Mapping[str, np.ndarray]) -> Ints:
-        return self.join([point[member.name] for member in self.members])
+        return self.join([point[name] for name in self._names])
 
     def values_of(self, state: Ints) -> dict[str, np.ndarray]:
         """A new array for each variable, of its own shape and type."""
-        return {
-            m.name: state[m.span].reshape(m.shape).astype(m.value.type.dtype) for m in self.members
-        }
+        arrays = [state[span].reshape(shape).astype(dtype) for span, shape, dtype in self._layouts]
+        return dict(zip(self._names, arrays, strict=True))
 
     def complaint(self, state: Ints) -> str | None:
         """Why compiled code must not see this state, if it must not."""
