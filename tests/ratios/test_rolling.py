@@ -281,11 +281,23 @@ def test_a_rolled_chain_matches_enumeration():
     assert long_run_p_value(law, run_chain(step, model, point)) > ALPHA
 
 
-def test_a_collapsed_chain_keeps_the_models_log_density():
-    model = model_of(MODELS["conjugate"], 10)
-    step, point = DiscreteHMC(model=model, rng=1), default_start(model)
-    assert step.explain().count("Collapsed, and drawn exactly") == 2
-    logp = Program(model.value_vars, [model.logp()])
+def scaled_means(count):
+    """Laws of several shapes, which read the means through factors, offsets and switches."""
+    means, sigma = pm.Normal("means", shape=2), pm.HalfNormal("sigma")
+    for k in range(count):
+        z = pm.Bernoulli(f"z{k}", 0.4)
+        mean = [means[z], 0.5 * k * means[z] + 1, pt.switch(z, means[0], 0.3)][k % 3]
+        pm.Normal(f"y{k}", mean, sigma if k % 2 else 2.0, observed=np.sin(np.arange(1 + k % 2) + k))
+
+
+@pytest.mark.parametrize(
+    ("build", "collapsed"), [(MODELS["conjugate"], 2), (scaled_means, 1), (mixture, 0)]
+)
+def test_a_chain_keeps_the_models_log_density(build, collapsed):
+    model = model_of(build, 10)
+    step = DiscreteHMC(model=model, rng=1, collapse=collapsed > 0)
+    assert step.explain().count("Collapsed, and drawn exactly") == collapsed
+    point, logp = perturbed_point(model), Program(model.value_vars, [model.logp()])
     for _ in range(20):
         point, (stats,) = step.step(point)
         (expected,) = logp(*(point[v.name] for v in model.value_vars))

@@ -103,7 +103,8 @@ class Forms:
     def _describe(self, variable: Variable, origin: Hashable, inputs: Sequence[Variable]) -> None:
         facts = self._facts
         dtype = getattr(variable.type, "dtype", None)
-        kind = (type(variable.type), dtype, facts.partial_shape(variable), facts.role(variable))
+        container = type(variable.type).__name__
+        kind = (container, dtype, facts.partial_shape(variable), facts.role(variable))
         self._forms[variable] = self._number((kind, origin, *(self._forms[v] for v in inputs)))
         is_moving = facts.is_dependent(variable)
         inner = (origin, *(self._outlines[v] for v in inputs))
