@@ -15,7 +15,11 @@ def _models() -> list[pm.Model]:
         Permutation("other", 4)
     with pm.Model() as independent:
         pm.Bernoulli("coins", 0.3, shape=4)
-    return [zoo.hmm_indexed("tiny"), zoo.ssvs_switch("tiny"), ordering, independent]
+    with pm.Model() as families:
+        z = pm.Categorical("z", pm.Dirichlet("w", [1.0, 1.0]), shape=3)
+        pm.Normal("y", pm.Normal("mu", shape=2)[z], observed=[0.0, 1.0, 2.0])
+        pm.Bernoulli("x", pm.Beta("p", 1, 1, shape=2)[z], observed=[0, 1, 1])
+    return [families, zoo.hmm_indexed("tiny"), zoo.ssvs_switch("tiny"), ordering, independent]
 
 
 if __name__ == "__main__":

@@ -13,9 +13,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.conditionals import Conditionals, PointConditionals
 from pymc_discrete_hmc.collapse.result import marginal_terms
-from pymc_discrete_hmc.collapse.view import ModelView, Point, perturbed, read, run
+from pymc_discrete_hmc.collapse.view import ModelView, perturbed, run
+from pymc_discrete_hmc.model.data import read
 from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.model.state import State
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance

@@ -37,11 +37,11 @@ from pymc_discrete_hmc.model.graphs import (
     flat,
     like,
     mentioned,
-    rebuild,
     spread,
     squeezed,
 )
 from pymc_discrete_hmc.ops.regression import RidgeEvidence
+from pymc_discrete_hmc.ratios.graph.evaluate import rebuild
 
 
 class _Coefficients(NamedTuple):

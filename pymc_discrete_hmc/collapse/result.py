@@ -15,8 +15,9 @@ from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.collapse.picks import Tracer, Untraceable
 from pymc_discrete_hmc.collapse.statistics import add
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
-from pymc_discrete_hmc.model.graphs import like, rebuild
+from pymc_discrete_hmc.model.graphs import like
 from pymc_discrete_hmc.model.terms import NamedTerms
+from pymc_discrete_hmc.ratios.graph.evaluate import rebuild
 
 
 class Collapse(NamedTuple):

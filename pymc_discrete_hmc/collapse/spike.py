@@ -15,7 +15,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.view import ModelView
-from pymc_discrete_hmc.model.graphs import constant, like, mentioned, rebuild
+from pymc_discrete_hmc.model.graphs import constant, like, mentioned
+from pymc_discrete_hmc.ratios.graph.evaluate import rebuild
 from pymc_discrete_hmc.ratios.graph.spans import SEVERAL, element_read
 
 _MAX_LEVELS = 16

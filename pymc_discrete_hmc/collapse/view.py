@@ -17,15 +17,15 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.xtensor import as_xtensor
 from pytensor.xtensor.vectorization import XRV
 
+from pymc_discrete_hmc.model.data import read
 from pymc_discrete_hmc.model.graphs import like, mentioned, simplified
+from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, rebuild
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 from pymc_discrete_hmc.spaces.space import Space
-
-Point = Mapping[str, np.ndarray]
 
 
 class Factor(NamedTuple):
@@ -140,12 +140,6 @@ def _overrides_density(kind: type) -> bool:
     standard = next(x for x in kind.__mro__ if x.__module__.startswith(("pymc.", "pytensor.")))
     is_law = standard not in (RandomVariable, ScipyRandomVariable)
     return is_law and _logprob.dispatch(kind) is not _logprob.dispatch(standard)
-
-
-def read(variable: Variable, point: Point) -> np.ndarray:
-    """The value of a value variable, or the present one of live data."""
-    is_data = hasattr(variable, "container")  # several times quicker than `isinstance`
-    return variable.get_value(borrow=True) if is_data else point[variable.name]
 
 
 def run(program: Program, point: Point) -> list[np.ndarray]:

@@ -10,8 +10,8 @@ from pymc_discrete_hmc.dynamics.sites import COMPOSITION, PERMUTATION, Sites
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.check import TrialMove
 
-_MOVES = 24
-_MOVES_PER_VARIABLE = 4
+MOVES = 24
+MOVES_PER_VARIABLE = 4
 
 
 def perturbations(values: Sequence[np.ndarray], rng: Generator) -> Iterator[list[np.ndarray]]:
@@ -28,7 +28,7 @@ def perturbations(values: Sequence[np.ndarray], rng: Generator) -> Iterator[list
 
 def proposals(sites: Sites, rng: Generator) -> list[TrialMove]:
     variables = np.flatnonzero(sites.size)
-    count = max(_MOVES, _MOVES_PER_VARIABLE * variables.size) if variables.size else 0
+    count = max(MOVES, MOVES_PER_VARIABLE * variables.size) if variables.size else 0
     return [functools.partial(_propose, sites, int(v), rng) for v in np.resize(variables, count)]
 
 

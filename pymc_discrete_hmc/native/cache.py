@@ -31,7 +31,7 @@ class Notice:
             logging.getLogger("pymc").info(self._message)
 
 
-_FIRST_USE = Notice(
+FIRST_USE = Notice(
     "DiscreteHMC: compiling the kernels that all models share. This can take a minute, and later "
     "runs load them from the cache."
 )
@@ -132,13 +132,13 @@ def _compile(function: Callable[..., Any], notice: Notice | None = None, **optio
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    return _compile(function, _FIRST_USE)
+    return _compile(function, FIRST_USE)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls. It counts no references, so it is cheap
     to pass it arrays, but it cannot allocate any."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+    return _compile(function, FIRST_USE, no_cpython_wrapper=True, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

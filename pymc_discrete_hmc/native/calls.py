@@ -12,7 +12,6 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.experimental import structref
 from numba.extending import is_jitted
 
 from pymc_discrete_hmc.native.buffer import Ints
@@ -21,17 +20,17 @@ from pymc_discrete_hmc.native.intrinsics import (
     Pointer,
     call_python,
     call_routine,
-    contents_address,
     pointer_to,
     raise_pending,
     words_at,
 )
+from pymc_discrete_hmc.native.packing import kind_of, unpacked, words_of
 
 # The words of a cell: the addresses of what unpacks the arguments, of the routine, and of those.
 _UNPACKER, _ROUTINE, _ARGUMENTS = range(3)
 _PLAIN_TYPES = {"float64", "float32", "int64"}  # a rarer one is not worth a compilation
 
-_compiled: dict[Hashable, tuple[Callable, int, int]] = {}
+_compiled: dict[Hashable, tuple[int, int]] = {}
 
 
 class Call:
@@ -53,10 +52,11 @@ class Call:
         if not is_jitted(function):
             self._bound = functools.partial(function, *arguments)
             function, arguments = _run_python, (id(self._bound),)
-        if (key := (function, _kind(arguments))) not in _compiled:
+        if (key := (function, kind_of(arguments))) not in _compiled:
             _compiled[key] = _compile(function, numba.typeof(arguments))
-        box, self.cell[_UNPACKER], self.cell[_ROUTINE] = _compiled[key]
-        self._box, self.cell[_ARGUMENTS] = box(arguments)
+        self._held: list[Any] = [arguments]
+        self._words = np.array(list(words_of(arguments, self._held)), np.int64)
+        self.cell[:] = *_compiled[key], self._words.ctypes.data
 
     def __call__(self) -> None:
         _run(self.cell)
@@ -109,18 +109,10 @@ def clearing(numbers: np.ndarray) -> Call:
     return copying([np.zeros_like(words)], [words])
 
 
-def _kind(x: Any) -> Hashable:
-    """All that Numba's type of it depends on. That type takes milliseconds to work out."""
-    if isinstance(x, np.ndarray):
-        flags = x.flags
-        return x.dtype, x.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
-    return (type(x), *map(_kind, x)) if isinstance(x, tuple) else type(x)
-
-
-def _compile(function: Any, arguments: types.Type) -> tuple[Callable, int, int]:
-    """What boxes such arguments, and the addresses of their unpacker and of the routine."""
+def _compile(function: Any, arguments: types.Type) -> tuple[int, int]:
+    """The addresses of what unpacks such arguments, and of the routine."""
     unpacker = _address(_unpack, (types.int64, types.CPointer(arguments)))
-    return _boxed.compile((arguments,)), unpacker, _address(function, tuple(arguments))
+    return unpacker, _address(function, tuple(arguments))
 
 
 def _address(function: Any, signature: tuple[types.Type, ...]) -> int:
@@ -130,27 +122,9 @@ def _address(function: Any, signature: tuple[types.Type, ...]) -> int:
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
-@structref.register
-class _BoxType(types.StructRef):
-    """Numba's type for a `_Box`."""
-
-
-class _Box(structref.StructRefProxy):
-    """Arguments in Numba's own form, at an address that holds while the box lives."""
-
-
-structref.define_proxy(_Box, _BoxType, ["arguments"])
-
-
-@kernel
-def _boxed(arguments: tuple) -> tuple[_Box, int]:
-    box = _Box(arguments)
-    return box, contents_address(box)
-
-
 @routine
 def _unpack(address: int, arguments: Pointer) -> None:
-    call_routine(address, arguments[0])
+    call_routine(address, unpacked(arguments))
 
 
 @routine

@@ -137,17 +137,6 @@ def words_at(typing: Any, address: Any) -> Intrinsic:
 
 
 @intrinsic
-def contents_address(typing: Any, box: Any) -> Intrinsic:
-    """Where a `structref` keeps its first field."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.nrt.meminfo_data(builder, builder.extract_value(arguments[0], 0))
-        return builder.ptrtoint(data, _WORD)
-
-    return types.int64(box), build
-
-
-@intrinsic
 def call_python(typing: Any, address: Any) -> Intrinsic:
     """Call the Python object at `address` without arguments, and give the result's truth.
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent.parent
+PACKAGE = Path(__file__).parent.parent
 
 # A parser would take ten times as long, in every import of the package.
 _IMPORT = re.compile(r"^[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
@@ -19,7 +19,7 @@ def digest(*parts: object) -> str:
 
 def text_digest(source: str) -> str:
     """Raises OSError if a module that the source imports has no source file."""
-    return digest(source, _closure_digests(_imported_files(source, _PACKAGE)))
+    return digest(source, _closure_digests(_imported_files(source, PACKAGE)))
 
 
 @functools.cache
@@ -61,7 +61,7 @@ def _path_of(module: str, folder: Path) -> Path | None:
     if dots := len(module) - len(module.lstrip(".")):
         return [folder, *folder.parents][dots - 1].joinpath(*module[dots:].split("."))
     top, *rest = module.split(".")
-    return _PACKAGE.joinpath(*rest) if top == _PACKAGE.name else None
+    return PACKAGE.joinpath(*rest) if top == PACKAGE.name else None
 
 
 def _file_of(path: Path) -> Path:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from pymc_discrete_hmc.native.trust import UntrustedError, is_own, read_trusted, trusted_folder
 
-_MAX_BYTES = 512 * 2**20
+MAX_BYTES = 512 * 2**20
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 _CHECKSUM_BYTES = 32
 
@@ -95,14 +95,14 @@ def _write_atomically(path: Path, content: bytes) -> None:
 
 def _trim_when_due(folder: Path, size: int) -> None:
     """Listing a large folder is slow, so a process does so at its first write, and then seldom."""
-    written = _written_since_trim.get(folder, _MAX_BYTES) + size
-    is_due = written > _MAX_BYTES // 32
+    written = _written_since_trim.get(folder, MAX_BYTES) + size
+    is_due = written > MAX_BYTES // 32
     _written_since_trim[folder] = 0 if is_due else written
     if is_due:
-        _trim(folder)
+        trim(folder)
 
 
-def _trim(folder: Path) -> None:
+def trim(folder: Path) -> None:
     """It needs no lock: a reader keeps an open file, and compiles again if it finds none."""
     total, abandoned = 0, time.time() - _ABANDONED_AFTER_SECONDS
     for last_use, size, path in sorted(_our_files(folder), reverse=True):
@@ -110,7 +110,7 @@ def _trim(folder: Path) -> None:
             is_unwanted = last_use < abandoned
         else:
             total += size
-            is_unwanted = total > _MAX_BYTES
+            is_unwanted = total > MAX_BYTES
         if is_unwanted:
             with contextlib.suppress(OSError):
                 path.unlink()

@@ -127,7 +127,7 @@ def _link(
     lowering: Lowering, results: list[Node], statistics: Sequence[Tensor], rest: Sequence[Variable]
 ) -> Target:
     layout, facts = lowering.layout, lowering.facts
-    sums = _sums_over_sites(schedule(results), lowering.density.most_sums)
+    sums = sums_over_sites(schedule(results), lowering.density.most_sums)
     listing = StatisticList(layout, [cast(x, Kind.FLOAT) for x in statistics], sums)
     results += [listing] if listing.stores else []
     order = schedule(results)
@@ -184,7 +184,7 @@ def _operations(node: Node) -> int:
     return 6 * (1 + len(paths)) + visits * len(formulas)
 
 
-def _sums_over_sites(order: Sequence[Node], most_cells: int) -> list[RunningSum]:
+def sums_over_sites(order: Sequence[Node], most_cells: int) -> list[RunningSum]:
     """The small sums of many terms: the sufficient statistics of a collapsed model."""
     sums = []
     for node in order:

@@ -62,7 +62,7 @@ def delta(I, sites, values, count):
     return delta_body((I, sites, values, count))
 """
 _LONG = 600  # lines. A longer function is not copied into its C wrapper, and so is optimised once.
-_SLOW = 1200  # lines, which take about three seconds
+SLOW = 1200  # lines, which take about three seconds
 
 
 def schedule(results: Sequence[Node]) -> list[Node]:
@@ -138,7 +138,7 @@ def compile_source(source: str) -> tuple[int, int]:
 def _compiled(stubs: ModuleType, source: str) -> list[Any]:
     lines, text = source.count("\n"), source + _STUBS
     message = f"DiscreteHMC: compiling this model's {lines:,} lines. Later runs use the cache."
-    notice = Notice(message) if lines > _SLOW else None
+    notice = Notice(message) if lines > SLOW else None
     return [
         c_function(stubs.init, INIT_SIGNATURE, text, notice),
         c_function(stubs.delta, DELTA_SIGNATURE, text, notice, forceinline=lines < _LONG),

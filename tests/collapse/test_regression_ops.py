@@ -60,7 +60,7 @@ def test_residual_share_is_that_of_least_squares_on_both_backends():
 )
 def test_ridge_updates_follow_the_op(n, p, has_gram, has_weights, monkeypatch):
     """Three levels of variance, on both sides of as many columns as rows, past a refactoring."""
-    monkeypatch.setattr(regression, "_SMALL_GRAM", 100 * has_gram)
+    monkeypatch.setattr(regression, "SMALL_GRAM", 100 * has_gram)
     X, y = awkward_data(n, p)
     level, noise = pt.lvector(), pt.dscalar()
     precision = noise * np.linspace(0.5, 2, n) if has_weights else noise
@@ -72,7 +72,7 @@ def test_ridge_updates_follow_the_op(n, p, has_gram, has_weights, monkeypatch):
 
 @pytest.mark.parametrize(("n", "p", "has_gram"), [(30, 9, True), (7, 16, True), (7, 16, False)])
 def test_least_squares_updates_follow_the_op(n, p, has_gram, monkeypatch):
-    monkeypatch.setattr(regression, "_SMALL_GRAM", 100 * has_gram)
+    monkeypatch.setattr(regression, "SMALL_GRAM", 100 * has_gram)
     include = pt.lvector()
     term = -n * pt.log1p(n * ResidualShare()(*awkward_data(n, p), include))
     density = Density([term], [Domain(include, (p,), (0, 1))], {})

@@ -211,7 +211,7 @@ def test_an_edit_in_another_folder_compiles_again(empty, tmp_path, monkeypatch, 
         (package / "far").mkdir(parents=True)
         (package / "far" / "away.py").write_text(imported)
         (file := package / "near.py").write_text(source)
-        monkeypatch.setattr(sources, "_PACKAGE", package)
+        monkeypatch.setattr(sources, "PACKAGE", package)
         monkeypatch.setitem(sys.modules, "near", module := ModuleType("near"))
         exec(compile(source, "<near>" if is_generated else file, "exec"), vars(module))
         return cache.c_function(module.same, SIGNATURE, source if is_generated else None).cache_hits
@@ -221,7 +221,7 @@ def test_an_edit_in_another_folder_compiles_again(empty, tmp_path, monkeypatch, 
 
 def test_a_long_compilation_is_announced_once(folder, caplog, monkeypatch):
     caplog.set_level(logging.INFO, logger="pymc")
-    monkeypatch.setattr(source, "_SLOW", 0)
+    monkeypatch.setattr(source, "SLOW", 0)
     assert (compilations(), compilations()) == (2, 0)
     (record,) = caplog.records
     assert record.levelno == logging.INFO and "compiling this model" in record.message
@@ -242,7 +242,7 @@ def test_the_first_use_is_announced_before_the_wait(folder, caplog, monkeypatch)
 
     monkeypatch.setattr(cache.DiskCache, "save_overload", saving)
     for _ in range(2):  # as two processes would
-        monkeypatch.setattr(cache, "_FIRST_USE", cache.Notice("compiling"))
+        monkeypatch.setattr(cache, "FIRST_USE", cache.Notice("compiling"))
         double = cache.kernel(_doubled)
         assert (double(1), double(1.5)) == (2, 3.0)
     assert seen == [1, 1] and len(caplog.records) == 1

@@ -32,7 +32,7 @@ def test_a_key_follows_the_imports_and_no_other_file(source, tmp_path, monkeypat
         for name, text in FILES.items():
             (package / name).parent.mkdir(parents=True, exist_ok=True)
             (package / name).write_text(text + "\nedit = 1" * (name == edited))
-        monkeypatch.setattr(sources, "_PACKAGE", package)
+        monkeypatch.setattr(sources, "PACKAGE", package)
         return {sources.text_digest(source), sources.file_digest(package / "a" / "near.py")}
 
     original = keys(tmp_path / "pkg")
@@ -55,7 +55,7 @@ def imported_by(file):
 
 
 def test_every_import_of_the_package_is_found():
-    for file in sources._PACKAGE.rglob("*.py"):
+    for file in sources.PACKAGE.rglob("*.py"):
         expected = {Path(importlib.util.find_spec(name).origin) for name in imported_by(file)}
         assert sources._read(file)[1] >= expected, file
         assert sources.file_digest(file)  # it raises if some text was mistaken for an import

@@ -185,7 +185,7 @@ def test_the_least_recently_used_are_evicted(file, monkeypatch):
         store.save(key, bytes(968))
         aged(file.with_name(f"dhmc-{key}.bin"), 9 - k)
     store.load(keys[0])
-    monkeypatch.setattr(store, "_MAX_BYTES", 2500)
+    monkeypatch.setattr(store, "MAX_BYTES", 2500)
     store.save(KEY, bytes(968))
     assert [store.load(key) is not None for key in keys] == [True, False, False, True]
 
@@ -203,15 +203,15 @@ def test_only_our_own_abandoned_files_are_removed(file, owners, monkeypatch):
         killed.setattr(Path, "unlink", lambda path, missing_ok: None)
         store.save(KEY, b"code")
     assert len(list(file.parent.glob("dhmc-*.partial"))) == 2
-    monkeypatch.setattr(store, "_MAX_BYTES", 0)
+    monkeypatch.setattr(store, "MAX_BYTES", 0)
     store.save(KEY, b"code")
     assert set(file.parent.iterdir()) == {file, *kept}
 
 
 def test_most_writes_do_not_list_the_folder(file, monkeypatch):
     trimmed = []
-    monkeypatch.setattr(store, "_trim", trimmed.append)
-    monkeypatch.setattr(store, "_MAX_BYTES", 32 * 950)
+    monkeypatch.setattr(store, "trim", trimmed.append)
+    monkeypatch.setattr(store, "MAX_BYTES", 32 * 950)
     for k in range(25):
         store.save(digest(k), bytes(100))
     assert len(trimmed) == 2
@@ -224,7 +224,7 @@ def churn():
 
 
 def test_processes_evict_at_once(file, monkeypatch):
-    monkeypatch.setattr(store, "_MAX_BYTES", 3000)
+    monkeypatch.setattr(store, "MAX_BYTES", 3000)
     workers = [multiprocessing.get_context("fork").Process(target=churn) for _ in range(3)]
     for worker in workers:
         worker.start()

@@ -37,8 +37,8 @@ def test_a_broken_product_rule_is_caught_when_the_step_is_built(broken_product):
 
 
 def test_a_fault_that_the_first_check_misses_is_caught_in_the_chain(broken_product, monkeypatch):
-    monkeypatch.setattr(trials, "_MOVES", 0)
-    monkeypatch.setattr(trials, "_MOVES_PER_VARIABLE", 0)
+    monkeypatch.setattr(trials, "MOVES", 0)
+    monkeypatch.setattr(trials, "MOVES_PER_VARIABLE", 0)
     model = zoo.spike_slab_linear("tiny")
     step = DiscreteHMC(model=model, rng=1, collapse=False, compile_kwargs=INTERPRETED)
     point, warnings = perturbed_point(model), []

@@ -61,7 +61,7 @@ def slow_contrast(size=300):
 @pytest.mark.parametrize("source", ["the sums in the log density", "a learnt combination"])
 def test_a_hidden_direction_is_found(source, monkeypatch):
     if source == "a learnt combination":
-        monkeypatch.setattr("pymc_discrete_hmc.ratios.compiler._sums_over_sites", lambda *_: [])
+        monkeypatch.setattr("pymc_discrete_hmc.ratios.compiler.sums_over_sites", lambda *_: [])
     model = slow_contrast()
     step, lengths, names = DiscreteHMC(model=model), [], []
     for seed in range(1, 8):  # a learnt direction is rough, so the typical chain is judged

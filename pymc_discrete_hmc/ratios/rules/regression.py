@@ -20,7 +20,7 @@ from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 from pymc_discrete_hmc.ratios.nodes.regression import FitTables, SubsetFit
 
 # The Gram matrix is kept if it has at most this many columns, or is no larger than the design.
-_SMALL_GRAM = 2048
+SMALL_GRAM = 2048
 
 
 @rule_for(RidgeEvidence)
@@ -55,7 +55,7 @@ def _tables(
 
     rows, width = X.shape
     has_weights = lowering.facts.size(precision) > 1
-    has_gram = not has_weights and width <= max(rows, _SMALL_GRAM)
+    has_gram = not has_weights and width <= max(rows, SMALL_GRAM)
     common = np.float64(1) if has_weights else precision.reshape(())
     tolerances = np.float64(COLLINEAR), np.float64(DELICATE)
     return FitTables(
