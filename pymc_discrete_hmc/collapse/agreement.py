@@ -37,7 +37,8 @@ def check_ties(view: ModelView, block: Block) -> None:
 
 def _is_safe(view: ModelView, ties: Ties, result: Variable) -> bool:
     """Whether it has few states, and comes out as in PyTensor at each that is near a tie."""
-    facts, inputs = view.value_facts, mentioned([result], view.inputs)
+    facts = view.value_facts
+    inputs = mentioned([result], view.inputs)
     if (states := _all_states(view, inputs)) is None:
         return False
     nearness = Program(inputs, [ties.nearness(result)], facts)
@@ -45,7 +46,8 @@ def _is_safe(view: ModelView, ties: Ties, result: Variable) -> bool:
         return True
     if ties.drift_into(result.owner).is_summed:  # its order depends on the rest of the graph
         return False
-    ours, theirs = taped(inputs, [result], facts), compile_part(inputs, [result], facts, {}, False)
+    ours = taped(inputs, [result], facts)
+    theirs = compile_part(inputs, [result], facts, {}, False)
     return all(np.array_equal(ours(*state)[0], theirs(*state)[0]) for state in near)
 
 

@@ -27,7 +27,8 @@ class Parent(NamedTuple):
     is_natural: bool  # the value variable has no transform
 
     def value_at(self, u: np.ndarray) -> np.ndarray:
-        u, dtype = u.reshape(self.shape), self.value.type.dtype
+        u = u.reshape(self.shape)
+        dtype = self.value.type.dtype
         if self.is_natural:
             u = self.coordinates.inside(self.coordinates.natural(u), dtype)
         return np.asarray(u, dtype)

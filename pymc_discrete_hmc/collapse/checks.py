@@ -113,8 +113,10 @@ def _trials(view: ModelView, is_sparse: bool, rng: Generator) -> Iterator[Point]
 
 
 def _states(view: ModelView, is_sparse: bool, rng: Generator) -> Iterator[Ints]:
-    start, sites = view.space.state_of(view.point), view.space.sites
-    lower, upper = np.maximum(sites.lower, start - _REACH), np.minimum(sites.upper, start + _REACH)
+    start = view.space.state_of(view.point)
+    sites = view.space.sites
+    lower = np.maximum(sites.lower, start - _REACH)
+    upper = np.minimum(sites.upper, start + _REACH)
     for _ in range(3):
         state = rng.integers(lower, upper + 1)
         if is_sparse:

@@ -34,7 +34,10 @@ class Coordinates:
 
 
 class Log(Coordinates):
-    transforms, reach = ("log",), 20.0
+    """For positive numbers."""
+
+    transforms = ("log",)
+    reach = 20.0
 
     def natural(self, u: np.ndarray) -> np.ndarray:
         return np.exp(u)
@@ -50,7 +53,10 @@ class Log(Coordinates):
 
 
 class LogOdds(Coordinates):
-    transforms, reach = ("logodds", "interval"), 4.0
+    """For probabilities."""
+
+    transforms = ("logodds", "interval")
+    reach = 4.0
 
     def natural(self, u: np.ndarray) -> np.ndarray:
         return special.expit(u)
@@ -68,7 +74,8 @@ class LogOdds(Coordinates):
 class Simplex(Coordinates):
     """The centred logs of all components but the last."""
 
-    transforms, reach = ("simplex",), 8.0
+    transforms = ("simplex",)
+    reach = 8.0
 
     def logs(self, u: np.ndarray) -> np.ndarray:
         logs = np.concatenate([u, -u.sum(axis=-1, keepdims=True)], axis=-1)

@@ -42,10 +42,13 @@ class Columns(NamedTuple):
 
 def summands(mean: Variable, facts: Facts) -> list[Summand]:
     """The additive parts of a mean that has at most one long axis."""
-    node, vector = mean.owner, mean.flatten()
+    node = mean.owner
+    vector = mean.flatten()
     if node is None or mean in facts or not all(map(facts.is_fixed, node.inputs)):
         return [Summand(vector, [vector[:, None]])]
-    op, name, inputs = node.op, scalar_name(node.op), node.inputs
+    op = node.op
+    name = scalar_name(node.op)
+    inputs = node.inputs
     is_view = isinstance(op, DimShuffle | SpecifyShape | Alloc | Reshape) or _is_widening(mean)
     if is_view and _is_vector(inputs[0], facts):
         return summands(inputs[0], facts)
@@ -131,7 +134,8 @@ def columns_of(view: ModelView, part: Summand, parent: Variable, rows: int) -> C
     coefficients = inner[0]
     if facts.shape(coefficients)[0] > 1 and width == 1:
         indicators, coefficients = _by_group(coefficients, facts)
-        fixed, width = [*fixed, indicators], indicators.shape[1]
+        fixed = [*fixed, indicators]
+        width = indicators.shape[1]
     pick = Tracer(view, [parent])(coefficients)
     cell = constant(0) if pick.cell is None else pick.cell
     if facts.shape(coefficients)[0] > 1 or cell not in facts:
@@ -155,7 +159,8 @@ def _by_group(column: Variable, facts: Facts) -> tuple[np.ndarray, Variable]:
     is_read = node is not None and isinstance(node.op, READS)
     if not (is_read and all(x in facts for x in node.inputs[1:])):
         raise Untraceable("an index that differs between states")
-    effects, count = node.inputs[0], facts.size(node.inputs[0])
+    effects = node.inputs[0]
+    count = facts.size(node.inputs[0])
     if count > MAX_FORCED:  # a dense matrix would be wasteful, and the Normal family needs none
         raise Untraceable("an index with many levels")
     numbers = constant(np.arange(count).reshape(facts.shape(effects)))

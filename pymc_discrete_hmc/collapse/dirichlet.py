@@ -44,7 +44,8 @@ from pymc_discrete_hmc.model.graphs import constant, doubles, equals, flat
 def match_dirichlet(view: ModelView, law: Factor) -> Block | None:
     if not isinstance(law.op, DirichletRV):
         return None
-    parent, shape = as_parent(view, law, SIMPLEX), view.facts.shape(law.outcome)
+    parent = as_parent(view, law, SIMPLEX)
+    shape = view.facts.shape(law.outcome)
     hint = "the `p` of a Categorical or a Multinomial"
     counts = _Counts(view, flat(law.parameters[0], shape, view.facts), shape[-1])
     for child in children_of(view, law, (CategoricalRV, MultinomialRV), hint):
@@ -93,7 +94,8 @@ class _Counts:
         self._most = 0.0
 
     def absorb(self, child: Factor, pick: Pick) -> None:
-        facts, outcome = self.facts, child.outcome.astype("int64")
+        facts = self.facts
+        outcome = child.outcome.astype("int64")
         is_vector, has_trials = child.op.ndim_supp == 1, len(child.parameters) == 2
         shape = self.view.batch_shape(child)
         by_row = Tally(facts, shape, pick.cell, self.rows, pick.mask)
@@ -130,12 +132,14 @@ class _Counts:
 
     def _choices(self, tally: Tally, ways: Variable, is_possible: Variable) -> None:
         if tally.mask is not None:  # no product, since an impossible element may be masked
-            ways, is_possible = pt.switch(tally.mask, ways, 0.0), is_possible | ~tally.mask
+            ways = pt.switch(tally.mask, ways, 0.0)
+            is_possible = is_possible | ~tally.mask
         self._terms += [Tally(self.facts, tally.shape, None, 1).total(ways), must_hold(is_possible)]
 
     def finish(self) -> tuple[list[Variable], Variable]:
         """The marginal's terms, and the posterior concentrations."""
-        facts, shape = self.facts, (self.rows, self.labels)
+        facts = self.facts
+        shape = (self.rows, self.labels)
         counts, totals = add(self._counts), add(self._totals)
         if facts.is_dependent(totals):  # cheaper than following the observations a second time
             totals = counts.reshape(shape).sum(axis=1)

@@ -51,7 +51,8 @@ class GammaPrior(NamedTuple):
         shape, scale = (
             law.parameters if len(law.parameters) == 2 else (constant(1), *law.parameters)
         )
-        is_inverse, size = isinstance(law.op, InvGammaRV), view.facts.shape(law.outcome)
+        is_inverse = isinstance(law.op, InvGammaRV)
+        size = view.facts.shape(law.outcome)
         rate = scale if is_inverse else 1 / doubles(scale)
         shape, rate = (flat(x, size, view.facts) for x in (shape, rate))
         return GammaPrior(view, law, shape, rate, exponent=-1.0 if is_inverse else 1.0)
@@ -122,16 +123,21 @@ def _tally(prior: GammaPrior, child: Factor, pick: Pick) -> Tally:
 
 
 def _poisson(prior: GammaPrior, child: Factor) -> _Evidence:
-    pick, facts, y = prior.power_in(child, 1.0), prior.view.facts, child.outcome.astype("int64")
+    pick = prior.power_in(child, 1.0)
+    facts = prior.view.facts
+    y = child.outcome.astype("int64")
     tally = _tally(prior, child, pick)
     terms = [-tally.total(pt.gammaln(doubles(y) + 1))]
     terms += must_lie_within(prior.view, child.outcome, 0, math.inf)
     if pick.scale is not None:
-        logs, is_valid = pt.switch(y > 0, y * pt.log(pick.scale), 0.0), pick.scale >= 0
+        logs = pt.switch(y > 0, y * pt.log(pick.scale), 0.0)
+        is_valid = pick.scale >= 0
         if pick.mask is not None:
-            logs, is_valid = pt.switch(pick.mask, logs, 0.0), is_valid | ~pick.mask
+            logs = pt.switch(pick.mask, logs, 0.0)
+            is_valid = is_valid | ~pick.mask
         terms += [Tally(facts, tally.shape, None, 1).total(logs), must_hold(is_valid)]
-    absorbed, most = Child(child, pick.mask, child.parameters[0]), most_of(y, tally.shape, facts)
+    absorbed = Child(child, pick.mask, child.parameters[0])
+    most = most_of(y, tally.shape, facts)
     return _Evidence(absorbed, terms, tally(y), most, 1.0, tally(pick.scale))
 
 
@@ -139,8 +145,10 @@ def _scaled(prior: GammaPrior, child: Factor) -> _Evidence:
     """A law whose last parameter is a scale: Normal or Exponential."""
     is_normal = isinstance(child.op, NormalRV)
     step = 0.5 if is_normal else 1.0
-    pick, y = prior.power_in(child, -step), doubles(child.outcome)
-    tally, scale = _tally(prior, child, pick), constant(1.0) if pick.scale is None else pick.scale
+    pick = prior.power_in(child, -step)
+    y = doubles(child.outcome)
+    tally = _tally(prior, child, pick)
+    scale = constant(1.0) if pick.scale is None else pick.scale
     if is_normal:
         exposure = tally(constant(0.5), pt.sqr(y - child.parameters[0]), 1 / pt.sqr(scale))
     else:

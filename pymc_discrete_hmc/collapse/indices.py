@@ -87,7 +87,8 @@ def _wrapped(x: Variable, unknowns: Sequence[Variable], facts: Facts) -> tuple[V
     def rewrite(node: Apply, inputs: list[Variable]) -> Variable | None:
         if not isinstance(node.op, READS) or all(v in facts for v in node.inputs[1:]):
             return None
-        new, entries = dict(zip(node.inputs, inputs, strict=True)), []
+        new = dict(zip(node.inputs, inputs, strict=True))
+        entries = []
         axes = iter(facts.shape(node.inputs[0]))
         for index in indices_of(node):
             length = 1 if index is None else next(axes)

@@ -33,7 +33,8 @@ def pooled(a: Moments, b: Moments) -> Moments:
 
 def plain_moments(tally: Tally, weights: Variable, values: Variable) -> Moments:
     """In two passes, for a graph that is evaluated afresh."""
-    centre, weight = _centre(tally, values), doubles(tally(weights))
+    centre = _centre(tally, values)
+    weight = doubles(tally(weights))
     mean = centre + tally(weights, values - centre) / _divisor(weight)
     gaps = values - mean[0 if tally.cell is None else tally.cell]
     squares = tally(weights, pt.sqr(gaps)) - pt.sqr(tally(weights, gaps)) / _divisor(weight)
@@ -47,7 +48,9 @@ def running_moments(tally: Tally, weights: Variable, values: Variable, floor: Va
     cell = pt.atleast_Nd(constant(0) if tally.cell is None else tally.cell, n=len(shape))
     if not any(map(facts.is_dependent, (cell, own, values))):
         return plain_moments(tally, weights, values)
-    own, values, inner = doubles(own), spread(values, shape, facts), constant(0.0)
+    own = doubles(own)
+    values = spread(values, shape, facts)
+    inner = constant(0.0)
     axes = [k for k, n in enumerate(facts.shape(cell)) if n < shape[k]]
     if axes and not (facts.is_dependent(own) or facts.is_dependent(values)):
         # Observations that always share a cell move as one.

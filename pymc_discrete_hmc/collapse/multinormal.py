@@ -56,15 +56,18 @@ def match_multinormal(view: ModelView, law: Factor) -> Block | None:
     is_used_so = any(isinstance(user.op, MvNormalRV) for user in view.users(law))
     if not isinstance(law.op, MvNormalRV) and not (isinstance(law.op, NormalRV) and is_used_so):
         return None
-    facts, parent = view.facts, as_parent(view, law, REAL)
+    facts = view.facts
+    parent = as_parent(view, law, REAL)
     children = children_of(view, law, MvNormalRV, "the mean of MvNormal laws")
     picks = [pick_of(view, law, child, 0, rows=True) for child in children]
-    rows, width = math.prod(parent.shape[:-1]), parent.shape[-1]
+    rows = math.prod(parent.shape[:-1])
+    width = parent.shape[-1]
     if any(facts.shape(x)[-1:] != (width,) for c in children for x in (c.parameters[0], c.outcome)):
         raise NoMatch("its last axis is not that of the observations")
     mean = flat(law.parameters[0], parent.shape, facts).reshape((rows, width))
     root, inverse, terms = _prior_root(view, law, parent.shape)
-    belief, arguments = _Belief(mean, _square(root)), [inverse, mean]
+    belief = _Belief(mean, _square(root))
+    arguments = [inverse, mean]
     for child, pick in zip(children, picks, strict=True):
         sample = _sample(view, child, pick, rows)
         belief, evidence = _updated(belief, sample)
@@ -76,8 +79,10 @@ def match_multinormal(view: ModelView, law: Factor) -> Block | None:
 
 
 def _sample(view: ModelView, child: Factor, pick: Pick, rows: int) -> _Sample:
-    facts, y = view.facts, doubles(child.outcome)
-    shape, width = view.batch_shape(child), facts.shape(y)[-1]
+    facts = view.facts
+    y = doubles(child.outcome)
+    shape = view.batch_shape(child)
+    width = facts.shape(y)[-1]
     root, labels = _root_by_row(view, child, pick, rows)
     inverse = _inverse(root, facts)
     if labels is None:
@@ -100,7 +105,8 @@ def _sample(view: ModelView, child: Factor, pick: Pick, rows: int) -> _Sample:
 
 def _updated(belief: _Belief, sample: _Sample) -> tuple[_Belief, Variable]:
     """One step of a Kalman filter, and the log density of the sample's mean."""
-    is_seen, noise = sample.count > 0, _square(sample.root)
+    is_seen = sample.count > 0
+    noise = _square(sample.root)
     scaled = pt.switch(is_seen, sample.count, 1.0)[:, None, None] * belief.covariance
     factor = pt.linalg.cholesky(scaled + noise)
 
@@ -142,7 +148,8 @@ def _root_by_row(
     view: ModelView, child: Factor, pick: Pick, rows: int
 ) -> tuple[Variable, Variable | None]:
     """One factor for all rows of the parent, or one for each and the labels that pick it."""
-    facts, covariance = view.facts, child.parameters[1]
+    facts = view.facts
+    covariance = child.parameters[1]
     width = facts.shape(covariance)[-1]
     if not facts.is_dependent(covariance) and facts.size(covariance) == width**2:
         return _root(covariance).reshape((1, width, width)), None
@@ -165,7 +172,9 @@ def _by_label(x: Variable, labels: Variable, rows: int, facts: Facts) -> Variabl
         return constant(np.arange(rows, dtype=labels.dtype))
     if not facts.is_dependent(x):
         return x if facts.shape(x)[:1] == (1,) else None
-    node, op, first = x.owner, x.owner.op, x.owner.inputs[0]
+    node = x.owner
+    op = x.owner.op
+    first = x.owner.inputs[0]
     if isinstance(op, READS):
         index, *others = indices_of(node)
         if facts.is_dependent(first) or not isinstance(index, Variable) or index.dtype == "bool":
@@ -198,9 +207,12 @@ def _prior_root(
     view: ModelView, law: Factor, shape: tuple[int, ...]
 ) -> tuple[Variable, Variable, list[Variable]]:
     """For each row a factor of the covariance and its inverse, and then the prior's conditions."""
-    facts, spreads, width = view.facts, law.parameters[1], shape[-1]
+    facts = view.facts
+    spreads = law.parameters[1]
+    width = shape[-1]
     if isinstance(law.op, NormalRV):
-        sigma, identity = flat(spreads, shape, facts).reshape((-1, 1, width)), np.eye(width)
+        sigma = flat(spreads, shape, facts).reshape((-1, 1, width))
+        identity = np.eye(width)
         return sigma * identity, identity / sigma, must_be_positive(view, spreads)
     if facts.is_dependent(spreads):
         raise NoMatch("its prior covariance depends on the discrete variables")

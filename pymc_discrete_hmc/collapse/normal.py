@@ -47,7 +47,8 @@ def match_normal(view: ModelView, law: Factor) -> Block | None:
 
 
 def normal_block(view: ModelView, law: Factor) -> Block:
-    parent, children = as_parent(view, law, REAL), _children(view, law)
+    parent = as_parent(view, law, REAL)
+    children = _children(view, law)
     sigmas = [x.parameters[1] for x in (law, *children)]
     means = _integrate(view, law, children, sigmas, floor=constant(1.0))
     terms = [*means.terms, np.float64(-0.5) * means.running.squares]
@@ -71,7 +72,8 @@ def match_normal_gamma(view: ModelView, law: Factor) -> Block | None:
 
 def _with_variances(view: ModelView, law: Factor, prior: GammaPrior) -> Block:
     parents = [as_parent(view, law, REAL), as_parent(view, prior.law, LOG)]
-    facts, children = view.facts, _children(view, law)
+    facts = view.facts
+    children = _children(view, law)
     own, *picks = [prior.power_in(x, -0.5) for x in (law, *children)]
     sigmas = [constant(1.0) if pick.scale is None else pick.scale for pick in (own, *picks)]
     means = _integrate(view, law, children, sigmas, floor=prior.rate.min())
@@ -79,7 +81,8 @@ def _with_variances(view: ModelView, law: Factor, prior: GammaPrior) -> Block:
     is_fixed = own.cell is None or own.cell in facts
     if not (is_whole and is_fixed and len(view.users(prior.law)) == 1 + len(children)):
         raise NoMatch
-    shape, cells = parents[0].shape, facts.size(prior.law.outcome)
+    shape = parents[0].shape
+    cells = facts.size(prior.law.outcome)
     group = constant(facts[spread(_cell(own), shape, facts).flatten()])
     for of_mean, of_variance in zip(means.picks, picks, strict=True):
         if cells > 1 and not _is_own_variance(view, group, _cell(of_mean), _cell(of_variance)):
@@ -127,7 +130,8 @@ def _integrate(
 ) -> _Means:
     """`sigmas` has that of the prior, and then one for each child. The squares need to be accurate
     only in comparison with `floor`."""
-    facts, shape = view.facts, view.facts.shape(law.outcome)
+    facts = view.facts
+    shape = view.facts.shape(law.outcome)
     picks = [pick_of(view, law, child, 0) for child in children]
     prior_precision = 1 / pt.sqr(flat(sigmas[0], shape, facts))
     running = plain = Moments(prior_precision, flat(law.parameters[0], shape, facts), constant(0.0))

@@ -99,8 +99,11 @@ class Tracer:
         rows: bool = False,
         positive: bool = False,
     ) -> None:
-        self.view, self.facts, self.parents = view, view.facts, parents
-        self.rows, self.positive = rows, positive
+        self.view = view
+        self.facts = view.facts
+        self.parents = parents
+        self.rows = rows
+        self.positive = positive
         self._picks: dict[Variable, Pick] = {}
 
     def __call__(self, x: Variable) -> Pick:
@@ -122,7 +125,8 @@ class Tracer:
         return Pick(constant(np.arange(math.prod(shape)).reshape(shape)))
 
     def _follow(self, node: Apply) -> Pick:
-        data, name = moved_inputs(node), scalar_name(node.op)
+        data = moved_inputs(node)
+        name = scalar_name(node.op)
         if not self.facts.is_fixed(node.outputs[0]):
             raise Untraceable("an array whose shape changes")
         if node.op is in_range:
@@ -170,7 +174,9 @@ class Tracer:
         )
 
     def _replay(self, node: Apply, parts: dict[int, Variable]) -> Variable:
-        op, inputs, shape = node.op, list(node.inputs), self._shape(node.outputs[0])
+        op = node.op
+        inputs = list(node.inputs)
+        shape = self._shape(node.outputs[0])
         if scalar_name(op) == "Switch":
             return pt.switch(inputs[0], parts[1], parts[2])
         if isinstance(op, SpecifyShape | Alloc):
@@ -192,12 +198,14 @@ class Tracer:
             return None
         if table not in self.facts or table.dtype != "int64" or table.ndim != 1 + self.rows:
             return None
-        (low, high), numbers = self.view.bounds[index], self.facts[table].ravel()
+        low, high = self.view.bounds[index]
+        numbers = self.facts[table].ravel()
         is_identity = np.array_equal(numbers, np.arange(numbers.size))
         return index if is_identity and 0 <= low <= high < numbers.size else None
 
     def _keeps_rows(self, node: Apply, data: Sequence[int]) -> bool:
-        op, shapes = node.op, [self.facts.shape(node.inputs[k]) for k in data]
+        op = node.op
+        shapes = [self.facts.shape(node.inputs[k]) for k in data]
         ends = self.facts.shape(node.outputs[0])[-1:]
         if any(shape[-1:] != ends for shape in shapes):
             return False
@@ -214,7 +222,8 @@ class Tracer:
     def _arithmetic(self, name: str, inputs: Sequence[Variable]) -> Pick | None:
         picks = [self(x) for x in inputs if self.involves(x)]
         known = [x for x in inputs if not self.involves(x)]
-        pick, is_first = picks[0], self.involves(inputs[0])
+        pick = picks[0]
+        is_first = self.involves(inputs[0])
         if name == "Mul" and len(picks) > 1:
             product = self._product(picks)
             return product and functools.reduce(self._times, known, product)
@@ -302,7 +311,8 @@ def is_binary(x: Variable, view: ModelView) -> bool:
         op = view.law_of[x].op if x in view.law_of else None
         has_two_labels = isinstance(op, CategoricalRV) and view.bounds.get(x) == (0, 1)
         return isinstance(op, BernoulliRV) or has_two_labels
-    name, inputs = scalar_name(x.owner.op), x.owner.inputs
+    name = scalar_name(x.owner.op)
+    inputs = x.owner.inputs
     if name in ("Mul", "Cast") or (name == "Sub" and equals(inputs[0], 1, view.facts)):
         return all(is_binary(v, view) for v in inputs)
     data = moved_inputs(x.owner)

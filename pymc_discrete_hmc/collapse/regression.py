@@ -60,7 +60,8 @@ class _Coefficients(NamedTuple):
 
 def match_regression(view: ModelView, law: Factor) -> Block | None:
     """For a parent that is switched. Small Normal terms beside it join the block."""
-    users, facts = view.users(law), view.facts
+    users = view.users(law)
+    facts = view.facts
     if not isinstance(law.op, NormalRV) or not users or not isinstance(users[0].op, NormalRV):
         return None
     child = users[0]
@@ -86,15 +87,15 @@ def _is_switched(view: ModelView, law: Factor, parts: list[Summand]) -> bool:
 def _coefficients(
     view: ModelView, law: Factor, child: Factor, parts: list[Summand]
 ) -> _Coefficients:
-    facts, parent, symbol = view.facts, as_parent(view, law, REAL), law.outcome
+    facts = view.facts
+    parent = as_parent(view, law, REAL)
+    symbol = law.outcome
     if len(users := children_of(view, law, NormalRV, "the mean of a Normal law")) > 1:
         raise NoMatch(f"both {users[0].label} and {users[1].label} use it. Stack them into one")
     if mentioned(child.parameters[1:], [symbol]):
         raise NoMatch(f"the `sigma` of {child.label} uses it")
-    own, rows = (
-        [x for x in parts if mentioned(x.factors, [symbol])],
-        math.prod(view.batch_shape(child)),
-    )
+    own = [x for x in parts if mentioned(x.factors, [symbol])]
+    rows = math.prod(view.batch_shape(child))
     try:
         columns = [columns_of(view, part, symbol, rows) for part in own]
     except Untraceable as error:
@@ -119,12 +120,14 @@ def _coefficients(
 def _with_companions(
     view: ModelView, child: Factor, parts: list[Summand], first: _Coefficients
 ) -> list[_Coefficients]:
-    chosen, forced = [first], 0
+    chosen = [first]
+    forced = 0
     symbols = mentioned(child.parameters[:1], view.law_of)
     for law in sorted((view.law_of[x] for x in symbols), key=lambda x: view.facts.size(x.outcome)):
         if law is first.law or not isinstance(law.op, NormalRV):
             continue
-        size, is_forced = view.facts.size(law.outcome), not _is_switched(view, law, parts)
+        size = view.facts.size(law.outcome)
+        is_forced = not _is_switched(view, law, parts)
         if is_forced and forced + size > MAX_FORCED:
             continue
         try:
@@ -164,7 +167,8 @@ def _joined(parts: list[Variable]) -> Variable:
 def _block(
     view: ModelView, child: Factor, parts: list[Summand], chosen: list[_Coefficients]
 ) -> Block:
-    facts, y = view.facts, _response(view, child, parts, chosen)
+    facts = view.facts
+    y = _response(view, child, parts, chosen)
     noise = squeezed(doubles(child.parameters[1]), facts)
     noise = noise.flatten() if noise.ndim else noise
     ends = np.cumsum([0, *(facts.size(member.law.outcome) for member in chosen)])
@@ -185,7 +189,8 @@ def _block(
     else:
         X, y, precision, more = absorb_spike(spike, X, y, noise)
         terms += more
-    design, excess = constant(X), _joined(spike.excess)
+    design = constant(X)
+    excess = _joined(spike.excess)
     terms.append(RidgeEvidence()(design, y, precision, excess) - np.float64(rows * HALF_LOG_TWO_PI))
     order = [a + c.cells for member, a in zip(chosen, ends, strict=False) for c in member.columns]
     spikes = spike.scale * constant(spike.pattern)

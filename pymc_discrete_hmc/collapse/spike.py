@@ -45,7 +45,8 @@ def spike_of(view: ModelView, variances: Sequence[Variable]) -> Spike | None:
         for floor, pattern in zip(floors, patterns, strict=True)
         if floor is not None and pattern.any()
     ]
-    scale, excess = functools.reduce(pt.minimum, scales), []
+    scale = functools.reduce(pt.minimum, scales)
+    excess = []
     for x, pattern in zip(variances, patterns, strict=True):
         spike = scale * constant(pattern)
         excess.append(pt.switch(abs(x - spike) > np.float64(_ROUNDING) * spike, x - spike, 0.0))
@@ -80,7 +81,8 @@ def absorb_spike(
     upper = np.asarray(np.linalg.qr((X * np.sqrt(spike.pattern)).T, mode="r"))
     rotation, lengths, _ = np.linalg.svd(upper.T)
     basis = constant(rotation if span is None else span @ rotation)
-    rotated, variance = pt.dot(y, basis), pt.sqr(noise)
+    rotated = pt.dot(y, basis)
+    variance = pt.sqr(noise)
     added = spike.scale * constant(lengths**2)
     terms = [np.float64(-0.5) * pt.log1p(added / variance)]
     if span is not None:

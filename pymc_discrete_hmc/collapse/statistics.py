@@ -34,14 +34,19 @@ class Tally:
         cells: int,
         mask: Variable | None = None,
     ) -> None:
-        self.facts, self.shape, self.cell, self.cells, self.mask = facts, shape, cell, cells, mask
+        self.facts = facts
+        self.shape = shape
+        self.cell = cell
+        self.cells = cells
+        self.mask = mask
 
     def __call__(self, *factors: Variable | None) -> Variable:
         """For each cell, the sum of the factors' product. With no factors, the count."""
         if self.cell is None:
             return pt.shape_padleft(self.total(*factors))
         common, weights = self.split(factors)
-        facts, cell = self.facts, pt.atleast_Nd(self.cell, n=len(self.shape))
+        facts = self.facts
+        cell = pt.atleast_Nd(self.cell, n=len(self.shape))
         if not facts.is_dependent(weights):  # observations that always share a cell move as one
             axes = [k for k, n in enumerate(facts.shape(cell)) if n < self.shape[k]]
             if axes:

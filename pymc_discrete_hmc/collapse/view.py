@@ -46,6 +46,8 @@ class Factor(NamedTuple):
 
 
 class ModelView:
+    """`laws` has each term. `facts` is about the symbols, and `value_facts` about the values."""
+
     def __init__(
         self,
         model: Any,
@@ -90,7 +92,8 @@ class ModelView:
         stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         for rv, symbol in symbols.items():
             stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
-        laws, ranges = [], Ranges(self.facts, self.bounds)
+        laws = []
+        ranges = Ranges(self.facts, self.bounds)
         for rv, term in zip(model.basic_RVs, terms, strict=False):
             op, parameters = _plain_law(rv, stand_ins)
             outcome = symbols[rv] if rv in symbols else plain_tensors([stand_ins[rv]])[0]

@@ -26,7 +26,8 @@ def cycle_starts(permutations: Variable, n: int) -> Variable:
     """Along the last axis, whether each index is the least of its cycle."""
     ahead = least = given = permutations.type()
     for _ in range((n - 1).bit_length()):  # strides that double cover a cycle without a loop
-        least, ahead = pt.minimum(least, read_along(least, ahead)), read_along(ahead, ahead)
+        least = pt.minimum(least, read_along(least, ahead))
+        ahead = read_along(ahead, ahead)
     starts = pt.specify_shape(pt.eq(least, np.arange(n)), given.type.shape)
     return CycleStarts([given], [starts], inline=True)(permutations)
 
@@ -39,7 +40,9 @@ class _Walk(Stored):
         self.inputs = [x]
 
     def update(self, code: Code) -> None:
-        (x,), rows, n = self.inputs, self.shape[:-1], self.shape[-1]
+        (x,) = self.inputs
+        rows = self.shape[:-1]
+        n = self.shape[-1]
         ahead = code.layout.reserve(n)  # holds -1 where the walk has been
         paths = prune([path.at(path.entries[:-1]) for path in x.paths], rows)
         for row in dirty(code, paths, rows, once=True):

@@ -25,6 +25,8 @@ _MAX_PAIRS = 500_000_000
 
 
 class Distance(NamedTuple):
+    """Between two orderings, with what a Mallows law needs of it."""
+
     # Of an ordering, its ranks, the centre's ranks and n.
     between: Callable[[Variable, Variable, Variable, int], Variable]
     log_constant: Callable[[Variable, int], Variable]
@@ -59,7 +61,8 @@ def _footrule_log_counts(n: int) -> np.ndarray:
     counts = np.zeros((1, longest))
     counts[0, 0] = _UNIT
     for place in range(1, n + 1):
-        before, counts = counts, np.zeros((min(place, n - place) + 1, longest))
+        before = counts
+        counts = np.zeros((min(place, n - place) + 1, longest))
         for h in range(len(counts)):
             for old, ways in ((h - 1, 1), (h, 2 * h + 1), (h + 1, (h + 1) ** 2)):
                 if 0 <= old < len(before):
@@ -80,7 +83,8 @@ def _footrule_steps(theta: float, n: int) -> np.ndarray:
     """
     h = np.arange(n // 2 + 1)
     log_h = np.log(h, where=h > 0, out=np.full(h.size, -np.inf))
-    steps, rest = np.empty((n, h.size, 5)), np.where(h == 0, 0.0, -np.inf)
+    steps = np.empty((n, h.size, 5))
+    rest = np.where(h == 0, 0.0, -np.inf)
     for place in reversed(range(n)):
         padded = np.pad(rest - 2 * theta * h, 1, constant_values=-np.inf)
         lower, level, higher = padded[:-2], padded[1:-1], padded[2:]
@@ -99,7 +103,8 @@ def _take_one(waiting: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -
 
 
 def _draw_footrule_alike(theta: float, count: int, n: int, rng: np.random.Generator) -> np.ndarray:
-    steps, draws = _footrule_steps(theta, n), np.tile(np.arange(n), (count, 1))
+    steps = _footrule_steps(theta, n)
+    draws = np.tile(np.arange(n), (count, 1))
     places, items = np.zeros((2, count, n), bool)
     for place in range(n):
         way = _choose(steps[place, places.sum(axis=-1)], rng)
@@ -159,7 +164,8 @@ def _draw_cayley(theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndar
     for item in range(1, n):
         rows = np.flatnonzero(rng.random(len(theta)) < special.expit(math.log(item) - theta))
         others = rng.integers(item, size=len(rows))
-        draws[rows, item], draws[rows, others] = draws[rows, others], item
+        draws[rows, item] = draws[rows, others]
+        draws[rows, others] = item
     return draws
 
 
@@ -185,12 +191,14 @@ def _draw_hamming(theta: np.ndarray, n: int, rng: np.random.Generator) -> np.nda
     distances, log_counts = _hamming_log_counts(n)
     places = np.arange(n)
     is_moved = places < distances[_choose(log_counts - theta[:, None] * distances, rng), None]
-    shuffled, rows = np.empty(is_moved.shape, np.int64), np.arange(len(theta))
+    shuffled = np.empty(is_moved.shape, np.int64)
+    rows = np.arange(len(theta))
     while rows.size:  # at least a third of the shuffles succeed
         keys = np.where(is_moved[rows], rng.random((rows.size, n)), places + 1)
         shuffled[rows] = np.argsort(keys, axis=-1)
         rows = rows[np.any(is_moved[rows] & (shuffled[rows] == places), axis=-1)]
-    names, draws = np.argsort(rng.random(shuffled.shape), axis=-1), np.empty_like(shuffled)
+    names = np.argsort(rng.random(shuffled.shape), axis=-1)
+    draws = np.empty_like(shuffled)
     np.put_along_axis(draws, names, np.take_along_axis(names, shuffled, -1), -1)
     return draws
 

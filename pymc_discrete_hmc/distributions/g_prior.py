@@ -21,6 +21,8 @@ from pymc_discrete_hmc.spaces.axes import is_permutation, model_labels, model_si
 
 
 class GPriorRegressionRV(RandomVariable):
+    """The Op behind `GPriorRegression`."""
+
     name = "g_prior_regression"
     signature = "(n,p),(p),()->(n)"
     dtype = "floatX"
@@ -69,8 +71,11 @@ class GPriorRegression(Continuous):
         return super().dist(list(map(as_tensor, (X, include, g))), **kwargs)
 
     def logp(value: Any, X: Variable, include: Variable, g: Variable) -> Variable:
-        y, g, is_in = value.astype("float64"), g.astype("float64"), pt.neq(include, 0)
-        freedom, size = y.shape[0].astype("float64") - 1, is_in.sum()
+        y = value.astype("float64")
+        g = g.astype("float64")
+        is_in = pt.neq(include, 0)
+        freedom = y.shape[0].astype("float64") - 1
+        size = is_in.sum()
         spread = np.float64(np.pi) * pt.sqr(y - y.mean()).sum()
         null = pt.gammaln(freedom / 2) - (freedom * pt.log(spread) + pt.log1p(freedom)) / 2
         share = ResidualShare()(X, value, include)
@@ -133,8 +138,10 @@ def draw_g_prior_parameters(
     It also has each column's indicator, `include`, so the summaries of selection take it as it is.
     The predictors are in the order of the columns of `X`, even if the trace was reordered.
     """
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
-    law, posterior = _find_regression(model, var_name), _posterior_of(idata)
+    model = pm.modelcontext(model)
+    rng = np.random.default_rng(random_seed)
+    law = _find_regression(model, var_name)
+    posterior = _posterior_of(idata)
     X, include, g = law.owner.op.dist_params(law.owner)
     outputs = [X, model.rvs_to_values[law], include, g]
     inputs = _recorded_inputs(outputs, model, posterior)
@@ -154,7 +161,8 @@ def _as_in_model(draws: xr.DataArray, model: Any) -> np.ndarray:
 def _predictor_labels(dim: str, count: int, posterior: Any, model: Any) -> np.ndarray:
     """In the order of the columns of `X`. The trace's are preferred: a user may have set them."""
     if dim in posterior.coords and posterior[dim].shape == (count,):
-        labels, places = posterior[dim].values, positions(posterior, dim, model)
+        labels = posterior[dim].values
+        places = positions(posterior, dim, model)
         is_known = places is not None and is_permutation(places)
         return labels[np.argsort(np.asarray(places))] if is_known else labels
     return np.arange(count) if (given := model_labels(model, dim)) is None else given.to_numpy()
@@ -162,7 +170,8 @@ def _predictor_labels(dim: str, count: int, posterior: Any, model: Any) -> np.nd
 
 def _as_dataset(draws: list[dict[str, Any]], posterior: Any, dim: str, model: Any) -> xr.Dataset:
     coords = {name: posterior[name].values for name in ("chain", "draw")}
-    shape, variables = tuple(map(len, coords.values())), {}
+    shape = tuple(map(len, coords.values()))
+    variables = {}
     for name, first in draws[0].items():
         values = np.reshape([draw[name] for draw in draws], (*shape, *np.shape(first)))
         variables[name] = (("chain", "draw", dim)[: values.ndim], values)
@@ -212,7 +221,8 @@ def _draw(
 ) -> dict[str, Any]:
     included = np.flatnonzero(include)
     data = np.column_stack([X[:, included], y]).astype(np.float64)
-    means, shrinkage = data.mean(axis=0), float(g) / (1 + float(g))
+    means = data.mean(axis=0)
+    shrinkage = float(g) / (1 + float(g))
     factor = np.asarray(np.linalg.qr(data - means, mode="r"))
     fitted, residual = factor[:-1, -1], factor[-1, -1]
     variance = (residual**2 + fitted @ fitted / (1 + float(g))) / rng.chisquare(len(y) - 1)

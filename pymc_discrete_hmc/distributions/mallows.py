@@ -39,7 +39,8 @@ class DrawAroundIdentity(Op):
     __props__ = ("distance", "n")
 
     def __init__(self, distance: str, n: int) -> None:
-        self.distance, self.n = distance, n
+        self.distance = distance
+        self.n = n
 
     def make_node(self, seed: Variable, alpha: Variable) -> Apply:
         draws = pt.tensor(dtype="int64", shape=(*alpha.type.shape, self.n))
@@ -80,7 +81,8 @@ def _row_by_row(function: Callable[[Variable], Variable], rows: Variable) -> Var
     """`f(centers[z])` as `f(centers)[z]`: only a permutation variable itself sorts for free."""
     if _is_read(rows):
         node = rows.owner
-        source, indices = node.inputs[0], indices_of(node)
+        source = node.inputs[0]
+        indices = indices_of(node)
         has_mask = any(getattr(index, "dtype", None) == "bool" for index in indices)
         is_last_whole = sum(index is not None for index in indices) < source.ndim or (
             isinstance(indices[-1], slice) and indices[-1] == slice(None)
@@ -95,12 +97,15 @@ def _ranks(orderings: Variable) -> Variable:
 
 
 class MallowsRV(OrderingRV):
+    """The Op behind `Mallows`."""
+
     name = "mallows"
     extended_signature = "[rng],[size],(n),()->[rng],(n)"
     _print_name = ("Mallows", "\\operatorname{Mallows}")
 
     def __init__(self, *args: Any, distance: str, n: int, **kwargs: Any) -> None:
-        self.distance, self.n = distance, n
+        self.distance = distance
+        self.n = n
         super().__init__(*args, **kwargs)
 
     @classmethod
@@ -108,9 +113,11 @@ class MallowsRV(OrderingRV):
         cls, center: Any, alpha: Any, *, distance: str, n: int, size: Any = None, rng: Any = None
     ) -> Variable:
         center, alpha = pt.as_tensor(center), pt.as_tensor(alpha)
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         # Fresh inputs, in case one parameter is computed from the other.
-        items, spread = center.type(), alpha.type()
+        items = center.type()
+        spread = alpha.type()
         if rv_size_is_none(size):
             each, _ = pt.broadcast_arrays(spread, items[..., 0])
         else:
@@ -126,7 +133,9 @@ class MallowsRV(OrderingRV):
         return self.rv_op(*args, distance=self.distance, n=self.n, **kwargs)
 
     def log_density(self, ordering: Variable, ranks: Variable, *parameters: Variable) -> Variable:
-        (center, alpha), n, distance = parameters, self.n, DISTANCES[self.distance]
+        center, alpha = parameters
+        n = self.n
+        distance = DISTANCES[self.distance]
         theta = alpha.astype("float64") / n
         gap = distance.between(ordering, ranks, _ranks(center), n)
         is_in_order = _row_by_row(lambda x: pt.eq(pt.sort(x, axis=-1), np.arange(n)), center)
@@ -196,7 +205,9 @@ class Mallows(_Ordering):
         if not isinstance(distance, str) or distance not in DISTANCES:
             raise ValueError(f"`distance` must be one of {list(DISTANCES)}; got {distance!r}.")
         center, alpha = as_tensor(center), as_tensor(alpha)
-        n, most, facts = _item_count(center), DISTANCES[distance].most_items, Facts({})
+        n = _item_count(center)
+        most = DISTANCES[distance].most_items
+        facts = Facts({})
         if n > most:
             wider = [name for name, other in DISTANCES.items() if other.most_items >= n]
             raise LimitError(

@@ -35,7 +35,8 @@ def read_along(table: Variable, index: Variable) -> Variable:
 
 def _plackett_luce(items: Variable, scores: Variable) -> Variable:
     scores = scores.astype("float64")
-    highest, lowest = scores.max(axis=-1, keepdims=True), scores.min(axis=-1, keepdims=True)
+    highest = scores.max(axis=-1, keepdims=True)
+    lowest = scores.min(axis=-1, keepdims=True)
     centred = scores - disconnected_grad((highest + lowest) / 2)
     remaining = pt.cumsum(pt.exp(read_along(centred, items))[..., ::-1], axis=-1)
     return centred.sum(axis=-1) - pt.log(remaining).sum(axis=-1)
@@ -57,11 +58,9 @@ class OrderingRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, scores: Any, *, size: Any = None, rng: Any = None) -> Variable:
-        scores, rng, size = (
-            pt.as_tensor(scores),
-            normalize_rng_param(rng),
-            normalize_size_param(size),
-        )
+        scores = pt.as_tensor(scores)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         shape = None if rv_size_is_none(size) else (*size, scores.shape[-1])
         next_rng, noisy = gumbel.make_node(rng, shape, scores.astype("float64"), 1.0).outputs
         ordering = pt.specify_shape(pt.argsort(-noisy, axis=-1), noisy.type.shape)
@@ -74,11 +73,15 @@ class OrderingRV(SymbolicRandomVariable):
 
 
 class PermutationRV(OrderingRV):
+    """The Op behind `Permutation`."""
+
     name = "permutation"
     _print_name = ("Permutation", "\\operatorname{Permutation}")
 
 
 class PlackettLuceRV(OrderingRV):
+    """The Op behind `PlackettLuce`."""
+
     name = "plackett_luce"
     _print_name = ("PlackettLuce", "\\operatorname{PlackettLuce}")
 
@@ -109,11 +112,14 @@ def check_orderings(what: str, rows: np.ndarray, count: int) -> None:
 
 
 class _Ordering(Discrete):
+    """A law of orderings, whose observations may be partial."""
+
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         if (observed := kwargs.get("observed")) is None:
             return super().__new__(cls, name, *args, **kwargs)
         named = {key: value for key, value in kwargs.items() if key in _PARAMETERS}
-        law, facts = cls.dist(*args, **named), Facts({})
+        law = cls.dist(*args, **named)
+        facts = Facts({})
         values = facts.get(observed) if isinstance(observed, Variable) else observed
         if values is not None and (count := facts.partial_shape(law)[-1]) is not None:
             rows = as_rows(values, f"data of {name!r}")

@@ -16,6 +16,8 @@ from pymc_discrete_hmc.distributions.ranks import to_ranks
 
 
 class Completed(NamedTuple):
+    """Partial data, with their gaps filled by a free variable."""
+
     orderings: Variable
     ranks: Variable
     log_count: float  # of the ways to complete the data
@@ -36,7 +38,8 @@ def _filled(known: np.ndarray, cells: list[np.ndarray], values: list[Variable]) 
 
 def with_forced_places(data: np.ndarray) -> np.ndarray:
     """A row with one unknown place has only one item left for it."""
-    is_missing, n = np.isnan(data), data.shape[-1]
+    is_missing = np.isnan(data)
+    n = data.shape[-1]
     last_item = n * (n - 1) // 2 - np.nansum(data, axis=-1, keepdims=True)
     return np.where(is_missing & (is_missing.sum(axis=-1, keepdims=True) == 1), last_item, data)
 
@@ -45,12 +48,14 @@ def completed(data: np.ndarray, latent: Callable[[int, int], Variable]) -> Compl
     """`latent(rows, m)` makes uniform orderings for the rows that each lack `m` places."""
     n = data.shape[-1]
     orderings = data.reshape(-1, n)
-    ranks, missing = to_ranks(orderings), np.isnan(orderings).sum(axis=-1)
+    ranks = to_ranks(orderings)
+    missing = np.isnan(orderings).sum(axis=-1)
     place_cells, item_cells, chosen_items, chosen_places = [], [], [], []
     for m in np.unique(missing[missing > 0]).tolist():
         rows = np.flatnonzero(missing == m)
         places, items = _free(orderings, rows), _free(ranks, rows)
-        order, each = latent(len(rows), m), np.arange(len(rows))[:, None]
+        order = latent(len(rows), m)
+        each = np.arange(len(rows))[:, None]
         place_cells.append(n * rows[:, None] + places)
         item_cells.append(n * rows[:, None] + items)
         chosen_items.append(pt.constant(items)[each, order])

@@ -33,7 +33,8 @@ def fault_in(rows: np.ndarray, *, entry: str, from_one: str, first: int = 0) -> 
             f"{_first_row(is_tied).capitalize()} repeats {entry}. Ties are not allowed: break "
             "them, or replace the tied entries by NaN. Missing entries must be NaN too."
         )
-    is_known, last = ~np.isnan(rows), first + rows.shape[-1] - 1
+    is_known = ~np.isnan(rows)
+    last = first + rows.shape[-1] - 1
     is_outside = is_known & ((rows < first) | (rows > last) | (rows != np.floor(rows)))
     if not is_outside.any():
         return None

@@ -23,7 +23,8 @@ def log_uniform(most: float, rng: Generator) -> int:
 
 @inlined
 def pick(cumulative: Floats, rng: Generator) -> int:
-    chance, k = rng.random() * cumulative[-1], 0
+    chance = rng.random() * cumulative[-1]
+    k = 0
     while cumulative[k] < chance:
         k += 1
     return k
@@ -38,7 +39,9 @@ def stride_for(scale: float, rng: Generator) -> int:
 @routine
 def partner_of(sites: Sites, variable: int, site: int, rng: Generator) -> int:
     """A site that a constraint may tie to this one. It can be the site itself: then no move."""
-    first, size, row = sites.first[variable], sites.size[variable], sites.row[variable]
+    first = sites.first[variable]
+    size = sites.size[variable]
+    row = sites.row[variable]
     way = below(8, rng)
     if sites.kind.size > 1 and (way == 0 or size == 1):
         other = (variable + 1 + below(sites.kind.size - 1, rng)) % sites.kind.size
@@ -74,7 +77,8 @@ def leap_weight(landmarks: Ints, value: int) -> float:
     """The chance that `leap_target` gives `value`, up to a constant factor."""
     weight = 0.0
     for k in range(landmarks.size):
-        distance, reach = abs(value - landmarks[k]), _leap_reach(landmarks[k])
+        distance = abs(value - landmarks[k])
+        reach = _leap_reach(landmarks[k])
         if distance < reach:
             chance = math.log1p(1.0 / (distance + 1)) / math.log(reach + 1.0)
             weight += chance if distance == 0 else chance / 2

@@ -46,7 +46,9 @@ def follow_edge(
     and the remaining hazard_budget.
     """
     rate, rate_back = barker_rates(log_ratio)
-    u, push, sign = product, 0.0, 1.0
+    u = product
+    push = 0.0
+    sign = 1.0
     while True:
         end, before = u + rate * time * square, max(u, 0.0) ** 2
         hazard = (max(end, 0.0) ** 2 - before) * (0.5 / square)
@@ -55,5 +57,7 @@ def follow_edge(
         jump = math.sqrt(before + 2.0 * square * hazard_budget)
         drift = (jump - u) / square
         time, push = time - drift / rate, push + sign * drift
-        u, sign, hazard_budget = -jump, -sign, rng.standard_exponential()
+        u = -jump
+        sign = -sign
+        hazard_budget = rng.standard_exponential()
         rate, rate_back = rate_back, rate

@@ -50,7 +50,8 @@ def sweep_independent(
         events = pointer_to(tally[variable, NEAR])
         events[RATIOS] += size * (labels - 1)
         for start in range(0, size, BLOCK):
-            site, count = first + start, min(BLOCK, size - start)
+            site = first + start
+            count = min(BLOCK, size - start)
             weights = shifted(as_floats(I), tables[variable, 4] + start)
             values = shifted(I, STATE + site)
             change -= _total(weights, size, values, lowest, count)
@@ -83,9 +84,13 @@ def _lay_arcs(
 ) -> None:
     """A weight that is NaN or plus infinity is a fault, and gets no arc."""
     # LLVM would not vectorise a sum that read the row before, so it runs in a row of its own.
-    top, running, faults, possible = _row(space, -1), _row(space, -2), 0, 0
+    top = _row(space, -1)
+    running = _row(space, -2)
+    faults = 0
+    possible = 0
     for i in range(count):
-        top[i], running[i] = -math.inf, 0.0
+        top[i] = -math.inf
+        running[i] = 0.0
     for label in range(labels):
         row = shifted(weights, label * size)
         for i in range(count):
@@ -93,7 +98,8 @@ def _lay_arcs(
             faults += not row[i] < math.inf
             possible += abs(row[i]) < math.inf
     for label in range(labels):
-        row, end = shifted(weights, label * size), _row(space, label + 1)
+        row = shifted(weights, label * size)
+        end = _row(space, label + 1)
         for i in range(count):
             # The floor keeps clear of subnormal numbers, which are slow.
             is_seen = (row[i] <= top[i]) & (row[i] - top[i] > -700.0)
@@ -126,7 +132,8 @@ def _turn(
             point[i] = select(values[i] == lowest + label, inside, point[i])
     for i in range(count):
         turned = point[i] + whole[i] * _angle(random_bits(key, 2 * (site + i) + 1), labels)
-        point[i], found[i] = select(turned < whole[i], turned, turned - whole[i]), 0.0
+        point[i] = select(turned < whole[i], turned, turned - whole[i])
+        found[i] = 0.0
     for label in range(1, labels):
         begin = _row(space, label)
         for i in range(count):

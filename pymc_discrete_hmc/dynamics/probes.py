@@ -34,13 +34,16 @@ def probe_exchanges(
     A tie is the log ratio of the exchange less those of its two flips. Under a hard constraint
     it is infinite for every pair, which singles none out, so it is then left at zero.
     """
-    I, ratios = pointer_to(buffer), 1
+    I = pointer_to(buffer)
+    ratios = 1
     alone = _log_ratio(I, _flip(I, site))
     for k in range(log_ratios.size):
         move = moves.exchange(I, sites, site, first + k)
-        log_ratios[k], ties[k] = -math.inf, 0.0
+        log_ratios[k] = -math.inf
+        ties[k] = 0.0
         if move.step != 0:
-            log_ratios[k], ratios = _log_ratio(I, move), ratios + 1
+            log_ratios[k] = _log_ratio(I, move)
+            ratios = ratios + 1
         if log_ratios[k] > _HOPELESS:
             tie, ratios = log_ratios[k] - alone - _log_ratio(I, _flip(I, first + k)), ratios + 1
             ties[k] = tie if abs(tie) < math.inf else 0.0

@@ -73,7 +73,8 @@ def _candidate(
     buffer: Ints, sites: Sites, variable: int, site: int, k: int, rng: Generator
 ) -> Move:
     """Steps of +1, -1, +2, -2 and so on, which double in length if the range is wide."""
-    I, size = pointer_to(buffer), k // 2 + 1
+    I = pointer_to(buffer)
+    size = k // 2 + 1
     is_wide = sites.upper[site] - sites.lower[site] >= _SCANNED_WIDTH
     if size > _SHORT_STEPS and is_wide and sites.kind[variable] != LABELS:
         size = _SHORT_STEPS << (size - _SHORT_STEPS)
@@ -112,7 +113,8 @@ def _search(
                 mended = moves.make(I, move)
                 least = 1 if way == DESCEND else -1 if way == WANDER and rng.random() < 0.1 else 0
                 if mended >= least:
-                    faults, has_moved = faults - mended, True
+                    faults = faults - mended
+                    has_moved = True
                 else:
                     discard(I)
             raise_pending()

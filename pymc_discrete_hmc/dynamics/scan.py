@@ -66,7 +66,8 @@ def write_kinetic_energy(momentum: Momentum, scale: Floats, energy: Floats) -> N
 @routine
 def collective_sweep(arrays: ScanArrays, rng: Generator) -> None:
     """Always the same moves in the same order, so that their pushes cancel from sweep to sweep."""
-    sites, only_survey = arrays.sites, arrays.survey.drift.size > 0
+    sites = arrays.sites
+    only_survey = arrays.survey.drift.size > 0
     arrays.hazard_budget[0] = rng.standard_exponential()
     arrays.buffer[QUIET] = 0
     for variable in range(sites.kind.size):
@@ -94,7 +95,9 @@ def local_sweep(arrays: ScanArrays, rng: Generator) -> None:
 @routine
 def extra_pass(arrays: ScanArrays, rng: Generator) -> None:
     """Over the uncertain sites alone."""
-    I, sites, settings = pointer_to(arrays.buffer), arrays.sites, arrays.settings
+    I = pointer_to(arrays.buffer)
+    sites = arrays.sites
+    settings = arrays.settings
     I[QUIET] = 1
     for k in range(settings.lengths[UNCERTAIN_SITES]):
         site = at(settings.uncertain_sites, k)
@@ -129,7 +132,8 @@ def _near_move(
     distance: int,
 ) -> Move:
     """One of a site's regular moves. `distance` leads to its partner, if it needs one."""
-    I, sites = pointer_to(arrays.buffer), arrays.sites
+    I = pointer_to(arrays.buffer)
+    sites = arrays.sites
     if labelled:
         return moves.relabel(I, sites, site, turn)
     if sites.kind[variable] == PERMUTATION:
@@ -151,7 +155,9 @@ def _near_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None:
         _swap_sweep(arrays, variable, rng)
         return
     for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
-        labelled, stride, distance = has_labels(sites, variable, site), 1, 1
+        labelled = has_labels(sites, variable, site)
+        stride = 1
+        distance = 1
         if not labelled:
             stride = stride_for(arrays.settings.scale[site], rng)
             distance = 1 + below(max(sites.row[variable] - 1, 1), rng)
@@ -163,8 +169,11 @@ def _near_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None:
 @routine
 def _swap_sweep(arrays: ScanArrays, variable: int, rng: Generator) -> None:
     """A pass of neighbouring swaps, or else of far ones, and then a pass of far ones."""
-    I, sites, settings = pointer_to(arrays.buffer), arrays.sites, arrays.settings
-    first, row = sites.first[variable], sites.row[variable]
+    I = pointer_to(arrays.buffer)
+    sites = arrays.sites
+    settings = arrays.settings
+    first = sites.first[variable]
+    row = sites.row[variable]
     for is_near in (rng.random() < settings.near_share[variable], False):
         for site in range(first, first + sites.size[variable]):
             octave = 0 if is_near else pick(settings.octaves[variable], rng)
@@ -180,7 +189,8 @@ def _swap_sweep(arrays: ScanArrays, variable: int, rng: Generator) -> None:
 def _occasional_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None:
     """The moves that keep a chain from being trapped: long ones, and those of two sites."""
     sites, settings = arrays.sites, arrays.settings
-    first, size = sites.first[variable], sites.size[variable]
+    first = sites.first[variable]
+    size = sites.size[variable]
     if sites.kind[variable] == INTEGERS:
         for site in range(first, first + size):
             for turn in range(2 + LEAPS * (settings.landmarks_per_site[variable] > 0)):
@@ -193,7 +203,8 @@ def _occasional_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None
 
 @routine
 def _exchange_pairs(arrays: ScanArrays, rng: Generator) -> None:
-    I, sites = pointer_to(arrays.buffer), arrays.sites
+    I = pointer_to(arrays.buffer)
+    sites = arrays.sites
     pairs = pointer_to(arrays.settings.exchange_pairs)
     for k in range(arrays.settings.lengths[EXCHANGE_PAIRS]):
         site, other = pairs[2 * k], pairs[2 * k + 1]
@@ -207,8 +218,11 @@ def _far_move(
     arrays: ScanArrays, variable: int, site: int, turn: int, rng: Generator
 ) -> tuple[Move, float]:
     """A stride of any length, a pairing across a finite range, or a leap to a landmark."""
-    I, sites, settings = pointer_to(arrays.buffer), arrays.sites, arrays.settings
-    width, stay = sites.upper[site] - sites.lower[site] + 1, Move(site, 0, site, 0)
+    I = pointer_to(arrays.buffer)
+    sites = arrays.sites
+    settings = arrays.settings
+    width = sites.upper[site] - sites.lower[site] + 1
+    stay = Move(site, 0, site, 0)
     if has_labels(sites, variable, site):
         return stay, 0.0
     if turn == 0:
@@ -219,7 +233,8 @@ def _far_move(
         return (moves.relabel(I, sites, site, below(width, rng)) if is_finite else stay), 0.0
     count = settings.landmarks_per_site[variable]
     start = settings.first_landmark[variable] + (site - sites.first[variable]) * count
-    landmarks, old = settings.landmarks[start : start + count], moves.value_at(I, site)
+    landmarks = settings.landmarks[start : start + count]
+    old = moves.value_at(I, site)
     new = leap_target(landmarks, rng)
     odds_back = leap_weight(landmarks, old) / leap_weight(landmarks, new)
     if not 0.0 < odds_back < math.inf:
@@ -230,7 +245,8 @@ def _far_move(
 @inlined
 def _paired_move(arrays: ScanArrays, variable: int, site: int, rng: Generator) -> Move:
     """An exchange keeps the set of values, a transfer their sum, a joint step their difference."""
-    I, sites = pointer_to(arrays.buffer), arrays.sites
+    I = pointer_to(arrays.buffer)
+    sites = arrays.sites
     other = partner_of(sites, variable, site, rng)
     is_binary = sites.upper[site] - sites.lower[site] == 1
     is_foreign = not 0 <= other - sites.first[variable] < sites.size[variable]

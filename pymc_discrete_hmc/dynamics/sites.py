@@ -16,6 +16,8 @@ FEW_VALUES = 32  # an integer with no more than this is moved like a label
 
 
 class Sites(NamedTuple):
+    """The sampled variables, flattened and joined."""
+
     # For each variable.
     kind: Ints
     first: Ints  # its first site

@@ -21,6 +21,8 @@ LABEL_PAIRS = 4  # for each pair of labels, the net number of moves from the low
 
 
 class Statistics(NamedTuple):
+    """What is measured of each variable, with room for one move's changes."""
+
     # For each variable.
     form: Ints
     offset: Ints  # its first statistic
@@ -37,7 +39,8 @@ def list_changes(
     I: Pointer, sites: Sites, statistics: Statistics, variable: int, move: Move
 ) -> int:
     """For a move that has just been made. Returns the number of entries, which are distinct."""
-    count, listed = 0, shifted(I, I[CHANGES])
+    count = 0
+    listed = shifted(I, I[CHANGES])
     for k in range(I[CHANGE_COUNT]):
         count = _note(statistics, count, listed[2 * k], as_floats(listed)[2 * k + 1])
     form = at(statistics.form, variable)
@@ -46,7 +49,8 @@ def list_changes(
     if form == NOTHING:
         return count
     if at(sites.kind, variable) == PERMUTATION:
-        start, distance = row_start(sites, variable, move.site), move.other - move.site
+        start = row_start(sites, variable, move.site)
+        distance = move.other - move.site
         forward, backward = start + value_at(I, move.other), start + value_at(I, move.site)
         move = Move(forward, distance, backward, -distance)
     return _value_changes(sites, statistics, variable, move, count)
@@ -73,7 +77,8 @@ def _label_changes(
     new = value_at(I, move.site) - at(sites.lower, move.site)
     old = new - move.step
     if at(statistics.form, variable) == LABEL_PAIRS:
-        low, high = min(old, new), max(old, new)
+        low = min(old, new)
+        high = max(old, new)
         pair = high * (high - 1) // 2 + low
         return _note(statistics, count, offset + pair, 1.0 if new > old else -1.0)
     weights = _weights(sites, statistics, variable, move.site)

@@ -97,13 +97,16 @@ def visit_locally(
     if log_ratio == -math.inf:
         return False
     I, momentum = pointer_to(arrays.buffer), pointer_to(arrays.momentum.local)
-    site, other, sign = move.site, move.other, select(move.step > 0, 1.0, -1.0)
+    site = move.site
+    other = move.other
+    sign = select(move.step > 0, 1.0, -1.0)
     if move.other_step == 0:
         push, moved = _follow(arrays, sign * momentum[site], 1.0, log_ratio, LOCAL_TIME, rng)
         momentum[site] += sign * push
     else:
         if at(arrays.sites.kind, variable) == PERMUTATION:
-            start, sign = row_start(arrays.sites, variable, site), 1.0 if other > site else -1.0
+            start = row_start(arrays.sites, variable, site)
+            sign = 1.0 if other > site else -1.0
             site, other = start + value_at(I, move.other), start + value_at(I, move.site)
         along = sign * math.sqrt(0.5)  # so that the direction has length 1
         component = along * (momentum[site] - momentum[other])
@@ -135,7 +138,8 @@ def _project(arrays: ScanArrays, count: int) -> tuple[float, float]:
     changed, change = arrays.statistics.changed, arrays.statistics.change
     product = squared_length = 0.0
     for column in range(width):
-        component, weights = 0.0, shifted(pointer_to(directions.basis), column)
+        component = 0.0
+        weights = shifted(pointer_to(directions.basis), column)
         for k in range(count):
             row = at(directions.row, at(changed, k))
             if row >= 0:
@@ -157,7 +161,8 @@ def _push(arrays: ScanArrays, count: int, amount: float) -> None:
     for column in range(arrays.direction.size):
         pointer_to(arrays.momentum.shared)[column] += amount * at(arrays.direction, column)
     for k in range(count if arrays.momentum.own.size else 0):
-        statistic, change = arrays.statistics.changed[k], arrays.statistics.change[k]
+        statistic = arrays.statistics.changed[k]
+        change = arrays.statistics.change[k]
         arrays.momentum.own[statistic] += amount * arrays.directions.scale[statistic] * change
 
 

@@ -50,7 +50,8 @@ class Candidates:
 
     def needed_for(self, directions: Directions) -> Statistics:
         """The statistics, without the linear ones if the directions give them no weight."""
-        statistics, rows = self.basis.statistics, directions.row[self.compiled_count :]
+        statistics = self.basis.statistics
+        rows = directions.row[self.compiled_count :]
         if directions.basis[rows[rows >= 0]].any() or directions.scale.any():
             return statistics
         return statistics._replace(form=np.full_like(statistics.form, forms.NOTHING))
@@ -102,7 +103,8 @@ class Candidates:
         if not measure.weights.size:
             is_permutation = member.support.kind == PERMUTATION
             return "the item positions" if is_permutation else "single values"
-        column, columns = statistic % measure.weights.shape[1], measure.weights.shape[1]
+        column = statistic % measure.weights.shape[1]
+        columns = measure.weights.shape[1]
         if column == 0:
             return "the label counts" if measure.form == forms.SUMS_BY_LABEL else "the sum"
         return "a learnt combination" if column >= columns - COMBINATIONS else "a data-weighted sum"
@@ -145,7 +147,8 @@ def automatic_measure(member: Member, constants: Sequence[np.ndarray]) -> Linear
         return LinearStatistic(forms.SITE_VALUES, member.size)
     labels = (label_count(member) or 0) if member.support.kind == LABELS else 0
     form, sums = (forms.SUMS_BY_LABEL, labels) if labels > 2 else (forms.WEIGHTED_SUMS, 1)
-    weights, room = np.ones((member.size, 1)), MAX_DENSE // sums - 1 - COMBINATIONS
+    weights = np.ones((member.size, 1))
+    room = MAX_DENSE // sums - 1 - COMBINATIONS
     if member.size >= _MIN_SITES and room >= 0:
         data = _data_columns(member, constants, min(room, _DATA_COLUMNS))
         weights = np.column_stack([weights, *data, np.zeros((member.size, COMBINATIONS))])
@@ -161,7 +164,8 @@ def _data_columns(member: Member, constants: Sequence[np.ndarray], most: int) ->
         if lengths[: len(own)] != own or not np.all(np.isfinite(array)):
             continue
         for column in np.reshape(array, (member.size, -1)).T[:most].astype(float):
-            spread, column = column.std(), column - column.mean()
+            spread = column.std()
+            column = column - column.mean()
             for earlier in found:
                 column = column - earlier * np.mean(earlier * column)
             if len(found) < most and column.std() > 1e-3 * spread > 0:
@@ -184,5 +188,6 @@ def _linear_values(member: Member, measure: LinearStatistic, values: Ints) -> Fl
         sums = [np.bincount(labels, column, count) for column in measure.weights.T]
         return np.array(sums, float).T.ravel()
     # The flow between two labels is no function of the state. Half their difference moves with it.
-    counts, (higher, lower) = np.bincount(labels, minlength=count), np.tril_indices(count, -1)
+    counts = np.bincount(labels, minlength=count)
+    higher, lower = np.tril_indices(count, -1)
     return (counts[higher] - counts[lower]) / 2

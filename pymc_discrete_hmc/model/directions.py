@@ -83,10 +83,8 @@ def value_expressions(
 
 def label_count(member: Member) -> int | None:
     """How many labels the sites have, if all are moved as labels."""
-    kind, widest = (
-        member.support.kind,
-        int(np.max(member.support.upper - member.support.lower, initial=0)) + 1,
-    )
+    kind = member.support.kind
+    widest = int(np.max(member.support.upper - member.support.lower, initial=0)) + 1
     return widest if kind == LABELS or (kind == INTEGERS and widest <= FEW_VALUES) else None
 
 
@@ -103,7 +101,8 @@ def named_measure(name: str, member: Member) -> LinearStatistic:
             f"directions='count' does not apply to {member.name!r}: no move changes the counts of "
             f"{what}. Use 'site', or an expression."
         )
-    labels, ones = label_count(member) or 0, np.ones((member.size, 1))
+    labels = label_count(member) or 0
+    ones = np.ones((member.size, 1))
     if member.support.kind == LABELS and labels > 2:
         return LinearStatistic(forms.SUMS_BY_LABEL, labels, ones)
     return LinearStatistic(forms.WEIGHTED_SUMS, 1, ones)

@@ -18,7 +18,8 @@ def simplified(outputs: Sequence[Variable], facts: Facts) -> list[Variable]:
     """Without the copies that name a Deterministic, and without uses of a mere shape."""
 
     def rewrite(node: Apply, inputs: list[Variable]) -> Variable | None:
-        output, name = node.outputs[0], scalar_name(node.op)
+        output = node.outputs[0]
+        name = scalar_name(node.op)
         if type(node.op) is ViewOp or name == "Identity":
             return inputs[0]
         if isinstance(node.op, Shape | Shape_i) and output in facts:

@@ -36,14 +36,16 @@ def _propose(sites: Sites, variable: int, rng: Generator, state: Ints) -> tuple[
     kind, first, size, row = (int(array[variable]) for array in sites[:4])
     site = first + (rng.choice([0, size - 1]) if rng.random() < 0.2 else rng.integers(size))
     other = site - (site - first) % row + rng.integers(row)
-    pair, keep = np.array([site, other]), rng.random() < 0.7
+    pair = np.array([site, other])
+    keep = rng.random() < 0.7
     if kind == COMPOSITION and site != other:
         values = state[pair] + rng.integers(1, 3) * np.array([1, -1])
     elif site != other and (kind == PERMUTATION or rng.random() < 0.3):
         values = state[pair[::-1]]
     else:
         pair = pair[:1]
-        low, high = max(sites.lower[site], state[site] - 8), min(sites.upper[site], state[site] + 8)
+        low = max(sites.lower[site], state[site] - 8)
+        high = min(sites.upper[site], state[site] + 8)
         values = rng.integers(low, max(high, low + 1), size=1)
         values += values >= state[site]  # any value but the present one
     fits = np.all((sites.lower[pair] <= values) & (values <= sites.upper[pair]))

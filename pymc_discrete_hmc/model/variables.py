@@ -40,7 +40,8 @@ def _value_variable(model: Any, variable: Any) -> Variable:
         raise TypeError(
             f"`vars` takes the model's variables, such as model['z']; got {variable!r}."
         )
-    law, name = model.values_to_rvs.get(variable, variable), variable.name
+    law = model.values_to_rvs.get(variable, variable)
+    name = variable.name
     if law in model.observed_RVs:
         raise ValueError(f"{name!r} is observed, so it is not sampled. Take it out of `vars`.")
     if law not in model.free_RVs:

@@ -23,7 +23,8 @@ class Notice:
     """A line for the log that explains a wait. It is given once."""
 
     def __init__(self, message: str) -> None:
-        self._message, self._is_given = message, False
+        self._message = message
+        self._is_given = False
 
     def give(self) -> None:
         if not self._is_given:
@@ -44,7 +45,8 @@ class DiskCache:
     """
 
     def __init__(self, key: str, notice: Notice | None = None) -> None:
-        self.key, self._notice = key, notice
+        self.key = key
+        self._notice = notice
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         """Whatever else Numba asks of a cache, such as `flush`, does nothing."""

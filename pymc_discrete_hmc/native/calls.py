@@ -51,7 +51,8 @@ class Call:
         function = self._function
         if not is_jitted(function):
             self._bound = functools.partial(function, *arguments)
-            function, arguments = _run_python, (id(self._bound),)
+            function = _run_python
+            arguments = (id(self._bound),)
         if (key := (function, kind_of(arguments))) not in _compiled:
             _compiled[key] = _compile(function, numba.typeof(arguments))
         self._held: list[Any] = [arguments]

@@ -3,7 +3,7 @@
 Numba would compile a way in from Python for each signature, at half a second apiece.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from pymc_discrete_hmc.native.intrinsics import Intrinsic
 
 
 def words_of(x: Any, boxes: list[Any]) -> Iterator[int]:
-    """Of an array, an integer, a generator or a tuple of such. They hold while `x` and `boxes` do."""
+    """Of an array, integer, generator or tuple of such. They last as `x` and `boxes` do."""
     if isinstance(x, tuple):
         for part in x:
             yield from words_of(part, boxes)
@@ -35,7 +35,7 @@ def words_of(x: Any, boxes: list[Any]) -> Iterator[int]:
         raise TypeError(f"A routine cannot be given a {type(x).__name__}. Put it in an array.")
 
 
-def kind_of(x: Any) -> Hashable:
+def kind_of(x: Any) -> Any:
     """All that Numba's type of it depends on. That type takes milliseconds to work out."""
     if isinstance(x, np.ndarray):
         flags = x.flags

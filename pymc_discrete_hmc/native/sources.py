@@ -30,7 +30,8 @@ def file_digest(file: Path) -> str:
 
 
 def _closure_digests(files: frozenset[Path]) -> list[tuple[str, str]]:
-    found, pending = set(files), list(files)
+    found = set(files)
+    pending = list(files)
     while pending:
         new = _read(pending.pop())[1] - found
         found |= new

@@ -104,7 +104,8 @@ def _trim_when_due(folder: Path, size: int) -> None:
 
 def trim(folder: Path) -> None:
     """It needs no lock: a reader keeps an open file, and compiles again if it finds none."""
-    total, abandoned = 0, time.time() - _ABANDONED_AFTER_SECONDS
+    total = 0
+    abandoned = time.time() - _ABANDONED_AFTER_SECONDS
     for last_use, size, path in sorted(_our_files(folder), reverse=True):
         if path.suffix == ".partial":
             is_unwanted = last_use < abandoned

@@ -28,13 +28,16 @@ def trusted_folder(path: Path) -> Path:
     if not hasattr(os, "geteuid"):
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         return path
-    folder, parts, links = Path(), list(path.absolute().parts), 0
+    folder = Path()
+    parts = list(path.absolute().parts)
+    links = 0
     while parts:
         entry = Path(os.path.normpath(folder / parts.pop(0)))
         status = _status_of_made(entry)
         _check_owner(entry, status)
         if stat.S_ISLNK(status.st_mode) and links < _MAX_LINKS:
-            parts[:0], links = entry.readlink().parts, links + 1
+            parts[:0] = entry.readlink().parts
+            links = links + 1
             continue
         if not stat.S_ISDIR(status.st_mode):
             raise NotADirectoryError(entry)
@@ -85,7 +88,8 @@ def _is_private_group(uid: int, gid: int) -> bool:
     import pwd
 
     try:
-        user, group = pwd.getpwuid(uid), grp.getgrgid(gid)
+        user = pwd.getpwuid(uid)
+        group = grp.getgrgid(gid)
     except KeyError:
         return False
     return user.pw_gid == gid and {group.gr_name, *group.gr_mem} == {user.pw_name}

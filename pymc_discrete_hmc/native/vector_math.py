@@ -55,7 +55,8 @@ def quick_decay(x: float) -> float:
     """`exp(-x)` for `x >= 0`, by a table and a short series. Below 1e-304 it gives that."""
     x = select(x < 700.0, x, 700.0)
     rounded = multiply_add(x, -_STEPS / math.log(2), _ROUNDER)
-    k, whole = rounded - _ROUNDER, to_bits(rounded)
+    k = rounded - _ROUNDER
+    whole = to_bits(rounded)
     r = multiply_add(k, -_LOG2_LOW / _STEPS, multiply_add(k, -_LOG2_HIGH / _STEPS, -x))
     power = to_bits(_POWERS[whole & (_STEPS - 1)]) + ((whole >> _STEP_BITS) << 52)
     return from_bits(power) * _cubic(r, _EXP[0], _EXP[1], _EXP[2], _EXP[3])

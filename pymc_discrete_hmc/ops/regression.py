@@ -35,11 +35,13 @@ class RidgeFit:
     """
 
     def __init__(self, columns: np.ndarray) -> None:
-        self.columns, self.is_wide = columns, columns.shape[1] > columns.shape[0]
+        self.columns = columns
+        self.is_wide = columns.shape[1] > columns.shape[0]
         tall = columns.T if self.is_wide else columns
         matrix = tall.T @ tall
         matrix.flat[:: len(matrix) + 1] += 1.0
-        self.factor, self._basis = matrix, None
+        self.factor = matrix
+        self._basis = None
         if matrix.size:
             self.factor, failure = lapack.dpotrf(matrix, lower=True)
             if failure or (self.factor.diagonal() ** 2 < DELICATE * matrix.diagonal()).any():
@@ -85,6 +87,8 @@ def _orthogonalised(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _SubsetOp(Op):
+    """One number from a regression on some of the columns."""
+
     __props__ = ()
 
     def infer_shape(self, *arguments: Any) -> list[tuple]:
@@ -104,7 +108,8 @@ class RidgeEvidence(_SubsetOp):
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
         X, y, precision, variances = inputs
-        included, root = np.flatnonzero(variances), np.sqrt(precision)
+        included = np.flatnonzero(variances)
+        root = np.sqrt(precision)
         columns = X[:, included]
         columns *= np.sqrt(variances[included])
         columns *= root[..., None]
@@ -123,7 +128,8 @@ class ResidualShare(_SubsetOp):
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
         X, y, include = inputs
-        included, share = np.flatnonzero(include), np.inf
+        included = np.flatnonzero(include)
+        share = np.inf
         if included.size < y.size:
             factored = lapack.dgeqrf(standardised(np.column_stack([X[:, included], y])))[0]
             left = factored.diagonal() ** 2  # of each column, by those before it
@@ -133,12 +139,15 @@ class ResidualShare(_SubsetOp):
 
 def _residual_share(X: np.ndarray, y: np.ndarray, include: np.ndarray) -> np.ndarray:
     """Gram-Schmidt in plain loops, which Numba compiles far sooner than calls of LAPACK."""
-    n, k = y.size, 0
+    n = y.size
+    k = 0
     for j in range(include.size):
         k += include[j] != 0
     if k >= n:
         return np.array(np.inf)
-    basis, row, share = np.empty((k + 1, n)), 0, 1.0
+    basis = np.empty((k + 1, n))
+    row = 0
+    share = 1.0
     for j in range(include.size + 1):
         if j < include.size and include[j] == 0:
             continue

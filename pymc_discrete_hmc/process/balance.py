@@ -19,9 +19,11 @@ class Balance:
 
     def __init__(self, given: Any) -> None:
         if isinstance(given, str) and given in _NAMED:
-            self.code, self.name = _NAMED[given], given
+            self.code = _NAMED[given]
+            self.name = given
         elif callable(given):
-            self.code, self.name = CUSTOM, getattr(given, "__name__", "a function")
+            self.code = CUSTOM
+            self.name = getattr(given, "__name__", "a function")
             self._function = _checked(given)
         else:
             raise ValueError(

@@ -14,6 +14,8 @@ from pymc_discrete_hmc.spaces.space import Space
 
 
 class Edges(NamedTuple):
+    """A graph that the user has given for one variable's values."""
+
     pairs: Ints  # a row for each edge
     directions: Floats  # likewise, from its first node to its second; may have no columns
 
@@ -58,7 +60,8 @@ def checked_edge_directions(directions: Any, edge_count: int) -> Floats:
 
 
 def node_count(space: Space, pairs: Ints) -> int:
-    names, sites = ", ".join(repr(member.name) for member in space.members), space.sites
+    names = ", ".join(repr(member.name) for member in space.members)
+    sites = space.sites
     is_single = len(space.members) == 1 and sites.lower.size == 1
     if not (is_single and sites.lower[0] == 0 and sites.upper[0] < MAX_LABELS):
         raise ValueError(
@@ -92,6 +95,7 @@ def separated_nodes(pairs: Ints, is_possible: NDArray[np.bool_]) -> tuple[int, i
     """Two possible nodes with no path of possible nodes between them, if there are any."""
     first, second = pairs[is_possible[pairs].all(axis=1)].T
     joins = coo_array((np.ones(first.size), (first, second)), shape=(is_possible.size,) * 2)
-    parts, nodes = connected_components(joins, directed=False)[1], np.flatnonzero(is_possible)
+    parts = connected_components(joins, directed=False)[1]
+    nodes = np.flatnonzero(is_possible)
     apart = nodes[parts[nodes] != parts[nodes[:1]]]
     return (int(nodes[0]), int(apart[0])) if apart.size else None

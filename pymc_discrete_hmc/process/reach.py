@@ -27,6 +27,8 @@ Statistic = Callable[[Ints], Floats]
 
 
 class Change(NamedTuple):
+    """New values for some sites."""
+
     sites: list[int]
     values: list[int]
 
@@ -58,8 +60,11 @@ def headings(process: Process, state: Ints) -> Ints:
     run_survey(process)
     start = exits.start[: process.counters[EXITS] + 1]
     has_direction = np.flatnonzero(np.diff(start))
-    slot, component = exits.slot[has_direction], exits.component[start[has_direction]]
-    kind, site, code = neighbours.kind[slot], neighbours.site[slot], neighbours.code[slot]
+    slot = exits.slot[has_direction]
+    component = exits.component[start[has_direction]]
+    kind = neighbours.kind[slot]
+    site = neighbours.site[slot]
+    code = neighbours.code[slot]
     rises = (code > 0) & (state[site] + code <= process.sites.upper[site])
     votes = np.isin(kind, (RELABEL, STEP)) * np.where(rises, component, -component)
     return np.where(np.bincount(site, votes, state.size) < 0, -1, 1)
@@ -69,11 +74,13 @@ def find_obstacle(
     space: Space, target: Target, process: Process, statistic: Statistic
 ) -> str | None:
     """Describe a possible move that never changes the statistic. This moves the target."""
-    rng, exits = np.random.default_rng(0), process.exits
+    rng = np.random.default_rng(0)
+    exits = process.exits
     cleared: set[tuple[int, ...]] = set()
     for _ in range(_STATES):
         run_survey(process)
-        count, state = process.counters[EXITS], target.state.copy()
+        count = process.counters[EXITS]
+        state = target.state.copy()
         if count == 0:
             break
         suspects = exits.slot[:count][np.diff(exits.start[: count + 1]) == 0]
@@ -93,7 +100,8 @@ def change_of(process: Process, slot: int, state: Ints) -> Change:
         return Change([site, site + 1], [state[site + 1], state[site]])
     if kind == TRANSFER:
         return Change([site, code], [state[site] + 1, state[code] - 1])
-    lower, upper = process.sites.lower[site], process.sites.upper[site]
+    lower = process.sites.lower[site]
+    upper = process.sites.upper[site]
     return Change([site], [lower + (state[site] + code - lower) % (upper - lower + 1)])
 
 
@@ -121,11 +129,14 @@ def _ways_across(
     space: Space, process: Process, slot: int, state: Ints, rng: Generator
 ) -> tuple[Ints, Iterator[Change]]:
     """A random state that has the suspect move, and the moves from there that could replace it."""
-    neighbours, before = process.neighbours, _random_state(space, state, rng)
+    neighbours = process.neighbours
+    before = _random_state(space, state, rng)
     kind, variable, site, _ = (int(column[slot]) for column in neighbours[:4])
     if kind == SWAP:  # two items change their order only by swapping with one another
-        start, length = _key(process, slot, state)[0], process.sites.row[variable]
-        row, pair = before[start : start + length], state[site : site + 2]
+        start = _key(process, slot, state)[0]
+        length = process.sites.row[variable]
+        row = before[start : start + length]
+        pair = state[site : site + 2]
         place = int(rng.integers(length - 1))
         row[:] = np.insert(row[~np.isin(row, pair)], place, pair)
         return before, iter([Change([start + place, start + place + 1], list(pair[::-1]))])
@@ -135,7 +146,8 @@ def _ways_across(
 
 
 def _random_state(space: Space, near: Ints, rng: Generator) -> Ints:
-    sites, reach = space.sites, rng.choice([1, 3, 30])
+    sites = space.sites
+    reach = rng.choice([1, 3, 30])
     state = rng.integers(
         np.maximum(sites.lower, near - reach), np.minimum(sites.upper, near + reach), endpoint=True
     )
@@ -147,7 +159,8 @@ def _random_state(space: Space, near: Ints, rng: Generator) -> Ints:
 
 def _described(space: Space, process: Process, slot: int, state: Ints) -> str:
     kind, variable, site, _ = (int(column[slot]) for column in process.neighbours[:4])
-    member, values = space.members[variable], change_of(process, slot, state).values
+    member = space.members[variable]
+    values = change_of(process, slot, state).values
     if kind == SWAP:
         return f"items {values[1]} and {values[0]} of {member.name!r} swap"
     index = [int(i) for i in np.unravel_index(site - member.first, member.shape)]

@@ -41,7 +41,8 @@ def neighbours_of(space: Space, kinds: list[int], graph: Graph) -> Neighbours:
     """`kinds` has the kind of slot of each variable."""
     sites = space.sites
     variable = np.repeat(np.arange(len(kinds)), sites.size)
-    kind, row = np.array(kinds)[variable], sites.row[variable]
+    kind = np.array(kinds)[variable]
+    row = sites.row[variable]
     position = (np.arange(variable.size) - sites.first[variable]) % row
     counts = np.select(
         [kind == RELABEL, kind == STEP, kind == SWAP, kind == TRANSFER],
@@ -51,7 +52,9 @@ def neighbours_of(space: Space, kinds: list[int], graph: Graph) -> Neighbours:
     _check_count(space, variable, counts)
     site = np.repeat(np.arange(variable.size), counts)
     number = np.arange(site.size) - np.repeat(np.cumsum(counts) - counts, counts)
-    kind, row, position = kind[site], row[site], position[site]
+    kind = kind[site]
+    row = row[site]
+    position = position[site]
     code = np.select(
         [kind == RELABEL, kind == STEP, kind == TRANSFER],
         [number + 1, 1 - 2 * number, site - position + (position + number + 1) % row],

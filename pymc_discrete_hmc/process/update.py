@@ -74,7 +74,8 @@ class ProcessUpdate(SiteUpdate):
         self._is_recorded = is_recorded
 
     def start(self, context: Context) -> Kernel:
-        tracker, design = Tracker.of(self.density, context), self.design
+        tracker = Tracker.of(self.density, context)
+        design = self.design
         memory = context.remember(lambda: new_memory(design, context.rng))
         chain = ProcessChain(tracker.target, design, context.rng, memory)
         chain.compile(self.simulation.kernel.function, self.simulation.length)
@@ -82,11 +83,9 @@ class ProcessUpdate(SiteUpdate):
             context.extras["dhmc_momentum"] = chain.process.momentum
         others = [context.state.values[variable] for variable in self.density.graph.others]
 
-        tally, saves, energy = (
-            context.tally,
-            context.saves,
-            context.statistic("dhmc_kinetic_energy"),
-        )
+        tally = context.tally
+        saves = context.saves
+        energy = context.statistic("dhmc_kinetic_energy")
 
         def run() -> None:
             with clear_errors(self.density.space, chain, self.simulation.length_options):
@@ -157,7 +156,8 @@ class ProcessChain:
         """Choose the kernel that makes a draw, and its argument that says how long one is."""
         # Calling these skips Numba's look at the types, which takes longer than a short draw.
         types = tuple(map(numba.typeof, (self.process, length, self._rng)))
-        self._survey, self._run = run_survey.compile(types[:1]), kernel.compile(types)
+        self._survey = run_survey.compile(types[:1])
+        self._run = kernel.compile(types)
         self._length = length
 
     def draw(self, others: Sequence[np.ndarray], saves: int = 0) -> float:

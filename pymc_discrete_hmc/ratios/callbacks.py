@@ -30,7 +30,8 @@ class View(NamedTuple):
 
     def current(self, buffer: Ints) -> Callable[[], np.ndarray]:
         """A quick way to the half that is in use."""
-        half, arrays = self.half, {0: self.array(buffer)}
+        half = self.half
+        arrays = {0: self.array(buffer)}
 
         def get() -> np.ndarray:
             offset = 0 if half is None else buffer.item(half)

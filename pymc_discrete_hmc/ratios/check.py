@@ -27,6 +27,8 @@ TrialMove = Callable[[Ints], tuple[Ints, Ints, bool]]
 
 
 class Reading(NamedTuple):
+    """The graph's results at one state."""
+
     terms: list[Floats]
     statistics: Floats
     error: Exception | None = None
@@ -60,7 +62,8 @@ class Reference:
     """The graph as the user wrote it: run by NumPy, or `compiled` with PyTensor's safeguards."""
 
     def __init__(self, density: Density, compiled: bool = False) -> None:
-        self.density, self._outputs = density, [*density.terms, *density.statistics]
+        self.density = density
+        self._outputs = [*density.terms, *density.statistics]
         facts = density.facts()
         self._program = Program(density.inputs, self._outputs, facts)
         self._function: Callable[..., Sequence] = self._program
@@ -97,7 +100,8 @@ class Reference:
 
         A term that the move does not reach is not computed again, and stays the same object.
         """
-        density, last = self.density, _LastResults()
+        density = self.density
+        last = _LastResults()
         is_ours = self._function is self._program
         function = Rerun(self._program) if is_ours else self._function
 
@@ -114,7 +118,8 @@ class Reference:
             results = function(*arguments)
         except Exception as error:
             return Reading([np.array([-math.inf])], np.zeros(0), error)
-        arrays, count = convert(results), len(self.density.terms)
+        arrays = convert(results)
+        count = len(self.density.terms)
         statistics = np.concatenate([np.zeros(0), *arrays[count:]])
         return Reading(arrays[:count], statistics, arguments=arguments)
 
@@ -154,7 +159,8 @@ def _difference(old: Sequence[Floats], new: Sequence[Floats]) -> tuple[float, fl
         if not np.all(np.isfinite(after)):
             return Reading([after], np.zeros(0)).logp, 0.0
         if before.shape != after.shape:
-            before, after = before.sum(keepdims=True), after.sum(keepdims=True)
+            before = before.sum(keepdims=True)
+            after = after.sum(keepdims=True)
         changed = before != after
         change += float(np.sum(after[changed] - before[changed]))
         magnitude += float(np.sum(abs(after[changed]) + abs(before[changed])))
@@ -179,7 +185,8 @@ def find_mismatch(
         sites, values, keep = propose(state)
         moved = state.copy()
         moved[sites] = values
-        ratio, reading = target.move(sites, values), read(current, moved, sites)
+        ratio = target.move(sites, values)
+        reading = read(current, moved, sites)
         if problem := reference.move_mismatch(target, ratio, current, reading):
             return problem
         if keep and math.isfinite(ratio):

@@ -43,7 +43,8 @@ _MAX_PYTHON_CALLS = 32  # for one node at each draw. Past that, compiling it pay
 def compile_ratios(density: Density) -> Target:
     """A target whose moves redo only what they change."""
     lowering = _lowering_for(density, is_strict=True)
-    outputs, count = lowering.verdicts.outputs, len(lowering.density.terms)
+    outputs = lowering.verdicts.outputs
+    count = len(lowering.density.terms)
     split = Split(outputs[:count], lowering.facts)
     groups = _grouped(_lower_terms(split, lowering))
     statistics = [lowering(v) for v in outputs[count:]]
@@ -210,9 +211,11 @@ def _independent_part(lowering: Lowering, outputs: Sequence[Variable]) -> Callab
 
 def _fallback(node: Node) -> Fallback | None:
     if isinstance(node, Recomputed):
-        name, elements = node.call.name, sum(x.size for x in node.inputs)
+        name = node.call.name
+        elements = sum(x.size for x in node.inputs)
     elif isinstance(node, Batched) and isinstance(node.core, PythonCall):
-        name, elements = node.core.name, sum(map(math.prod, node.cores))
+        name = node.core.name
+        elements = sum(map(math.prod, node.cores))
     else:
         return None
     sites = sum(source.size for source in needed_by(node, {}) if isinstance(source, State))

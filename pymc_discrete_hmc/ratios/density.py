@@ -29,6 +29,8 @@ class Domain(NamedTuple):
 
 @dataclass
 class Density:
+    """A log density, and which of its inputs are sites."""
+
     terms: Sequence[Variable]  # the log density is the sum of all their elements
     domains: Sequence[Domain]
     others: Mapping[Variable, np.ndarray]  # the remaining inputs, with example values
@@ -41,13 +43,15 @@ class Density:
 
     def __post_init__(self) -> None:
         """Spell out what PyTensor leaves to its backend, so that all evaluators agree on it."""
-        facts, count = self.facts(), len(self.terms)
+        facts = self.facts()
+        count = len(self.terms)
         outputs = [*self.terms, *self.statistics]
         with contextlib.suppress(Exception):  # an Op that resists is left as the model has it
             outputs = with_plain_counts(outputs, self.compile_kwargs)
         with contextlib.suppress(Exception):
             outputs = with_lazy_indices(outputs, facts, self.ranges(facts))
-        self.terms, self.statistics = outputs[:count], outputs[count:]
+        self.terms = outputs[:count]
+        self.statistics = outputs[count:]
 
     @property
     def inputs(self) -> list[Variable]:
@@ -70,5 +74,6 @@ class Density:
         return [self.part(state, number) for number in range(len(self.domains))]
 
     def part(self, state: Ints, number: int) -> np.ndarray:
-        domain, sites = self.domains[number], state[self.starts[number] : self.starts[number + 1]]
+        domain = self.domains[number]
+        sites = state[self.starts[number] : self.starts[number + 1]]
         return sites.reshape(domain.shape).astype(domain.variable.type.dtype)

@@ -47,7 +47,8 @@ class LogpGradient:
                 f"The log density has no gradient with respect to {names}: {error}. Pass "
                 "gradient=False to use the true ratios."
             ) from error.__cause__
-        facts, options = density.facts(), density.compile_kwargs
+        facts = density.facts()
+        options = density.compile_kwargs
         self._function = compile_part(density.inputs, slopes, facts, options, widen=False)
 
     def __call__(self, state: Ints, others: Sequence[np.ndarray]) -> Floats:
@@ -57,14 +58,15 @@ class LogpGradient:
 
 
 class _NoGradientError(Exception):
-    pass
+    """An Op has no derivative by the discrete variables."""
 
 
 def _slopes(density: Density, term_names: Sequence[str]) -> list[Variable]:
     for domain in density.domains:
         if domain.is_permutation:
             raise _NoGradientError(f"{domain.variable.name!r} is a permutation")
-    copy, terms = _RealCopy(density), stabilised(density.terms)
+    copy = _RealCopy(density)
+    terms = stabilised(density.terms)
     for node in nodes_behind(terms, lambda v: not copy.facts.is_dependent(v)):
         copy.add(node)
     leaves = [copy.real[domain.variable] for domain in density.domains]
@@ -146,7 +148,9 @@ class _RealCopy:
 
     def _copy(self, node: Apply) -> list[Variable]:
         """The copies of the node's outputs. There are none if they are flat."""
-        op, name, first = node.op, scalar_name(node.op), node.inputs[0]
+        op = node.op
+        name = scalar_name(node.op)
+        first = node.inputs[0]
         if (line := self._continued_line(node)) is not None:
             self._lines[node.outputs[0]] = line
             return [disconnected_grad(node.outputs[0].astype("float64")) + line.tilt()]
@@ -161,7 +165,8 @@ class _RealCopy:
             return [self._lookup(node)]
         if isinstance(op, WRITES) and any(map(self._varies, node.inputs[2:])):
             raise _NoGradientError("uses a value as an index")
-        inputs, dtype = [self._of(v) for v in node.inputs], _dtype(node.outputs[0])
+        inputs = [self._of(v) for v in node.inputs]
+        dtype = _dtype(node.outputs[0])
         if name == "Cast" and (
             dtype.kind == "f" or (dtype != "bool" and _dtype(first).kind != "f")
         ):
@@ -190,7 +195,8 @@ class _RealCopy:
 
     def _lookup(self, node: Apply) -> Variable:
         varying = [k for k, v in enumerate(node.inputs) if k and self._varies(v)]
-        index, indices = node.inputs[varying[0]], indices_of(node)
+        index = node.inputs[varying[0]]
+        indices = indices_of(node)
         has_slices = not all(isinstance(entry, Variable) for entry in indices)
         if len(varying) > 1 or index not in self._binary or has_slices or _dtype(index) == "bool":
             raise _NoGradientError("uses a value as an index")
@@ -207,7 +213,8 @@ class _RealCopy:
         varying = [k for k, v in enumerate(node.inputs) if self._varies(v)]
         if len(varying) > 1 or (line := self._lines.get(node.inputs[varying[0]])) is None:
             return None
-        position, bit = varying[0], line.bit
+        position = varying[0]
+        bit = line.bit
         if isinstance(node.op, _REARRANGING) and position == 0:
             bit = _output_with(node, 0, pt.broadcast_to(bit, node.inputs[0].shape))
         elif not isinstance(node.op, Elemwise) or len(node.outputs) > 1:

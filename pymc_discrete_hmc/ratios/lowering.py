@@ -56,9 +56,13 @@ def rule_for(*op_types: type) -> Callable[[Callable], Callable]:
 
 
 class Lowering:
+    """Turns each variable of a density into a tensor, once, by the rule for its Op."""
+
     def __init__(self, density: Density, is_strict: bool = True) -> None:
-        self.density, self.is_strict = density, is_strict
-        self.facts, self.layout = density.facts(), Layout(int(density.starts[-1]))
+        self.density = density
+        self.is_strict = is_strict
+        self.facts = density.facts()
+        self.layout = Layout(int(density.starts[-1]))
         self.ties = Ties(self.facts, density.ranges(self.facts))
         self.unsettled: set[Variable] = set()  # the tests for ties, whose own ties do not matter
         self.conditions: list[Condition] = []
@@ -86,7 +90,8 @@ class Lowering:
         return self._tensors[variable]
 
     def _lower(self, variable: Variable) -> Tensor:
-        node, is_dependent = variable.owner, self.facts.is_dependent(variable)
+        node = variable.owner
+        is_dependent = self.facts.is_dependent(variable)
         if node and all(self._has_steady_shape(v) for v in node.inputs):
             wants_rule = is_dependent or isinstance(node.op, DimShuffle | Alloc)  # views are free
             if (
@@ -150,7 +155,8 @@ class Lowering:
         return self.store(x) if x.paths and not x.is_cheap and is_costly else x
 
     def require(self, holds: Tensor, certain: Expr | None = None) -> None:
-        holds, certain = cast(holds, Kind.BOOL), certain or ex.literal(False)
+        holds = cast(holds, Kind.BOOL)
+        certain = certain or ex.literal(False)
         if not holds.generic.equals(True) and not certain.equals(True):
             self.conditions.append(Condition(holds, certain))
 
@@ -159,7 +165,8 @@ class Lowering:
         facts, node = self.facts, variable.owner
         outputs = list(filter(facts.is_fixed, node.outputs))
         if variable in self.verdicts.variables:
-            inputs, function = self.density.inputs, self.verdicts.function(outputs)
+            inputs = self.density.inputs
+            function = self.verdicts.function(outputs)
             call = PythonCall(operation_name(node.op), lambda: function, self.is_strict)
             return self._called(call, inputs, outputs)[variable.index]
 

@@ -136,7 +136,8 @@ def compile_source(source: str) -> tuple[int, int]:
 
 
 def _compiled(stubs: ModuleType, source: str) -> list[Any]:
-    lines, text = source.count("\n"), source + _STUBS
+    lines = source.count("\n")
+    text = source + _STUBS
     message = f"DiscreteHMC: compiling this model's {lines:,} lines. Later runs use the cache."
     notice = Notice(message) if lines > SLOW else None
     return [

@@ -44,6 +44,8 @@ class Blueprint:
 
 
 class _Linked(NamedTuple):
+    """What a target has in one process only."""
+
     buffer: Ints
     tables: list[np.ndarray]
     callbacks: list[Callable[[], bool]]  # the buffer holds only their addresses
@@ -127,5 +129,6 @@ class Target:
         found = None
         for _, function in self.blueprint.functions:
             if isinstance(function, Callback):
-                found, function.last_error = function.last_error or found, None
+                found = function.last_error or found
+                function.last_error = None
         return found

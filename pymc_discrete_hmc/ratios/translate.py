@@ -58,7 +58,8 @@ class _Module:
     """The source's functions, and Numba's version of whatever it imports."""
 
     def __init__(self, source: str, context: Any, builder: Any) -> None:
-        self.context, self.builder = context, builder
+        self.context = context
+        self.builder = builder
         statements = ast.parse(source).body
         self.functions = {x.name: x for x in statements if isinstance(x, ast.FunctionDef)}
         rest = ast.Module([x for x in statements if not isinstance(x, ast.FunctionDef)], [])
@@ -105,7 +106,9 @@ class _Function(ast.NodeVisitor):
     """One copy of a function's body. It returns a float, and calls its siblings by copying them."""
 
     def __init__(self, module: _Module, definition: ast.FunctionDef) -> None:
-        self._module, self._builder, self._definition = module, module.builder, definition
+        self._module = module
+        self._builder = module.builder
+        self._definition = definition
         self._writes = collections.Counter(
             x.id
             for x in ast.walk(definition)
@@ -151,7 +154,8 @@ class _Function(ast.NodeVisitor):
 
     def _element(self, node: ast.Subscript) -> Value:
         """The address of an element, and the element's type."""
-        pointer, offset = self.visit(node.value), self._as(node.slice, types.int64)
+        pointer = self.visit(node.value)
+        offset = self._as(node.slice, types.int64)
         return Value(self._builder.gep(pointer.code, [offset]), pointer.type.dtype)
 
     def _assign(self, target: ast.expr, x: Value) -> None:
@@ -254,7 +258,8 @@ class _Function(ast.NodeVisitor):
     def visit_Call(self, node: ast.Call) -> Value:
         if node.keywords:
             self.generic_visit(node)
-        arguments, siblings = list(map(self.visit, node.args)), self._module.functions
+        arguments = list(map(self.visit, node.args))
+        siblings = self._module.functions
         if isinstance(node.func, ast.Name) and node.func.id in siblings:
             return _Function(self._module, siblings[node.func.id]).inline(arguments)
         return self._module.apply(self._module.lookup(node.func), arguments)

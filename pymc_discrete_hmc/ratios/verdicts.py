@@ -25,7 +25,9 @@ class Verdicts:
     all of the density's inputs, and are compiled at their first call."""
 
     def __init__(self, density: Density, ties: Ties) -> None:
-        self._density, self._ties, self._facts = density, ties, ties.facts
+        self._density = density
+        self._ties = ties
+        self._facts = ties.facts
         self.outputs = stabilised([*density.terms, *density.statistics])
         self.variables: list[Variable] = []
         for node in nodes_behind(self.outputs, lambda v: False):
@@ -65,7 +67,8 @@ class Verdicts:
 
 def compile_outputs(density: Density) -> Callable[..., Sequence]:
     """The terms and statistics by PyTensor, with each tie as the whole log density has it."""
-    facts, outputs = density.facts(), [*density.terms, *density.statistics]
+    facts = density.facts()
+    outputs = [*density.terms, *density.statistics]
     with contextlib.suppress(Exception):  # a graph that defeats our rewrites has no fast ratios
         if (verdicts := Verdicts(density, Ties(facts, density.ranges(facts)))).variables:
             return verdicts.function(verdicts.outputs)

@@ -181,13 +181,15 @@ class Chain:
         features = self.sampler.features(self.state) if self._warm_up.wants_features else last[:0]
         steps = features - (last if last.size == features.size else features)
         progress.features = features
-        date, cost = Date(progress.tuned.item() + 1), self.sampler.overhead + context.cost.item()
+        date = Date(progress.tuned.item() + 1)
+        cost = self.sampler.overhead + context.cost.item()
         self._warm_up.update(Draw(date, self.state.sites, context.tally, cost, features, steps))
         self._write_totals()  # tuners may have evaluated ratios
 
     def end_warm_up(self) -> None:
         """Freeze the tuning. Too short a warm-up is first made up for, in private."""
-        progress, start = self._progress, self.state.to_point()
+        progress = self._progress
+        start = self.state.to_point()
         while progress.tuned[0] < self.sampler.min_warm_up:
             self._move(self.state.to_point())
             self._learn()
@@ -221,7 +223,8 @@ class Chain:
 
 def load_kernels(sampler: Sampler, point: Point) -> None:
     """Compile now, so that workers inherit the kernels or find them in the cache."""
-    chain, sites = Chain(sampler, np.random.default_rng(0)), sampler.space.sites
+    chain = Chain(sampler, np.random.default_rng(0))
+    sites = sampler.space.sites
     chain.state.take(point)
     np.clip(chain.state.sites, sites.lower, sites.upper, out=chain.state.sites)
     chain.link()

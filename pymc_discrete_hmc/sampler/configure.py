@@ -49,7 +49,8 @@ def choose_schedule(parts: Parts) -> Schedule:
 def _site_updates(parts: Parts, density: CompiledDensity) -> list[Update]:
     if density.is_independent:
         return [IndependentSweep(density)]
-    options, scan = parts.options, Scan(density, parts.landmarks)
+    options = parts.options
+    scan = Scan(density, parts.landmarks)
     selects, is_asked_for = options.selects_directions, not options.is_default
     trajectory = Trajectory(scan, parts.candidates(density), options.sweeps, selects, is_asked_for)
     updates: list[Update] = [trajectory, sweep := LocalSweep(scan)]

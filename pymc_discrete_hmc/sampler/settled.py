@@ -103,7 +103,8 @@ def _rule_out(table: _Table, possible: dict[Variable, np.ndarray]) -> None:
 
 def _table(term: Variable, density: Density) -> _Table | None:
     """Its entries are the largest over a range of values of the other variables."""
-    facts, others = density.facts(), mentioned([term], density.others)
+    facts = density.facts()
+    others = mentioned([term], density.others)
     domains = [d for d in density.domains if mentioned([term], [d.variable])]
     count = math.prod(map(_width, domains))
     if not domains or not facts.is_fixed(term) or any(v.dtype[0] != "f" for v in others):

@@ -25,6 +25,8 @@ _MAX_SUSPECTS, _ROWS_SHOWN = 32, 5
 
 
 class _Likelihood(NamedTuple):
+    """An observed law whose data have ties."""
+
     name: str
     data: np.ndarray  # with a column for each coordinate
     resolutions: np.ndarray  # the least gap between two values of a column; 0 if it has no ties
@@ -63,7 +65,8 @@ def _shrunk_component(law: _Likelihood, point: Point) -> str | None:
 
 def _tied_likelihood(model: Any, rv: Variable, space: Space, facts: Facts) -> _Likelihood | None:
     """If its data have ties, and its scale is made from both sites and continuous variables."""
-    op, observed = rv.owner.op, model.rvs_to_values[rv]
+    op = rv.owner.op
+    observed = model.rvs_to_values[rv]
     if getattr(op, "name", None) not in _SCALED + _SCALED_VECTORS or observed not in facts:
         return None
     data = np.asarray(facts[observed])

@@ -68,7 +68,8 @@ def sampled_dims(like: xr.DataArray, model: Any) -> list[Hashable]:
 def model_sites(like: xr.DataArray, model: Any) -> np.ndarray:
     """An array of the variable's shape in the model: each site's place in a flattened draw."""
     shape = Facts({}).partial_shape(plain_tensors([model[like.name]])[0])
-    dims, named = sampled_dims(like, model), model.named_vars_to_dims.get(like.name) or ()
+    dims = sampled_dims(like, model)
+    named = model.named_vars_to_dims.get(like.name) or ()
     sites = np.arange(like.size).reshape(like.shape)
     if dims != list(like.dims):
         sites = sites.transpose(like.get_axis_num(dims))

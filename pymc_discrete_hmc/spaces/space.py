@@ -56,9 +56,12 @@ def check_site_count(model: Any, values: Sequence[Variable]) -> None:
 
 
 class Space:
+    """`members` are the variables, and `sites` is the same for the kernels."""
+
     def __init__(self, model: Any, shapes: Mapping[Variable, tuple[int, ...]]) -> None:
         """`shapes` has the value variables to sample."""
-        facts, first = Facts({}), 0
+        facts = Facts({})
+        first = 0
         self.members: list[Member] = []
         laws = plain_tensors([model.values_to_rvs[value] for value in shapes])
         for (value, shape), law in zip(shapes.items(), laws, strict=True):
@@ -82,7 +85,8 @@ class Space:
     @property
     def domains(self) -> list[Domain]:
         def bounds(member: Member) -> tuple[int, int]:
-            lower, upper = self.sites.lower[member.span], self.sites.upper[member.span]
+            lower = self.sites.lower[member.span]
+            upper = self.sites.upper[member.span]
             return (int(lower.min()), int(upper.max())) if member.size else (0, 0)
 
         return [

@@ -41,7 +41,8 @@ def base_of(variable: Variable) -> Variable | None:
 
 @support_for(TruncatedRV)
 def truncated(op: Any, variable: Variable, facts: Facts) -> Support:
-    base, (lower, upper) = support_of(base_of(variable), facts), variable.owner.inputs[-2:]
+    base = support_of(base_of(variable), facts)
+    lower, upper = variable.owner.inputs[-2:]
     return base._replace(
         lower=np.maximum(base.lower, lower_bound(lower, facts)),
         upper=np.minimum(base.upper, upper_bound(upper, facts)),
@@ -77,8 +78,10 @@ def mixture(op: Any, variable: Variable, facts: Facts) -> Support:
         lower = functools.reduce(np.minimum, [part.lower for part in parts])
         upper = functools.reduce(np.maximum, [part.upper for part in parts])
     else:  # the components lie along an axis of one law
-        axis, shape = -1 - op.ndim_supp, facts.shape(components[0])
-        lower, upper = np.min(parts[0].lower), np.max(parts[0].upper)
+        axis = -1 - op.ndim_supp
+        shape = facts.shape(components[0])
+        lower = np.min(parts[0].lower)
+        upper = np.max(parts[0].upper)
         stacks = [pt.moveaxis(pt.broadcast_to(landmark, shape), axis, 0) for landmark in landmarks]
         landmarks = [stack[k] for stack in stacks for k in range(min(shape[axis], _MAX_LANDMARKS))]
     return Support(kind, lower, upper, tuple(landmarks[:_MAX_LANDMARKS]))
@@ -94,7 +97,8 @@ def _mixed_compositions(parts: list[Support]) -> Support:
 @support_for(PartialObservedRV)
 def imputed(op: Any, variable: Variable, facts: Facts) -> Support:
     whole, mask = variable.owner.inputs
-    base, shape = support_of(whole, facts), facts.shape(whole)
+    base = support_of(whole, facts)
+    shape = facts.shape(whole)
     lower, upper = (
         np.broadcast_to(bound, shape)[facts[mask]] for bound in (base.lower, base.upper)
     )

@@ -178,9 +178,9 @@ class DiscreteStep(BlockedStep):
     def _start_at_anchor(self, chain: Chain) -> bool:
         """After warm-up, settings must not come from the present state, or a step that is rebuilt
         at every draw would be biased. Returns whether the chain has started elsewhere."""
-        for find in (
-            (lambda: self._anchor, lambda: default_start(self._model)) if self._anchor else ()
-        ):
+        if (anchor := self._anchor) is None:
+            return False
+        for find in (lambda: anchor, lambda: default_start(self._model)):
             with contextlib.suppress(ShapeChanged, SamplingError):
                 chain.start(find(), self._draws_left)
                 chain.end_warm_up()

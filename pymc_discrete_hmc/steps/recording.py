@@ -54,7 +54,8 @@ class Layout(NamedTuple):
 
 def axes_of(model: Any, name: str, shape: Sequence[int]) -> list[tuple[str, Iterable[Any]]]:
     """The name and labels that each axis of a variable has in a fresh trace."""
-    dims, axes = tuple(model.named_vars_to_dims.get(name) or ()), []
+    dims = tuple(model.named_vars_to_dims.get(name) or ())
+    axes = []
     for k, length in enumerate(shape):
         dim = dims[k] if k < len(dims) and dims[k] else f"{name}_dim_{k}"
         labels = model.coords.get(dim)

@@ -31,7 +31,8 @@ def is_shuffled(places: np.ndarray | None) -> bool:
 
 def whole_positions(data: xr.DataArray | xr.Dataset, dim: Hashable, model: Any) -> np.ndarray:
     """Like `positions`, along a dimension that labels or items count. It must be complete."""
-    places, labels = positions(data, dim, model), model_labels(model, dim)
+    places = positions(data, dim, model)
+    labels = model_labels(model, dim)
     if places is not None and labels is not None and len(places) < len(labels):
         raise ValueError(
             f"The trace has only {len(places)} of the {len(labels)} entries along {dim!r}. Pass "
@@ -93,7 +94,8 @@ def draw_rows(whole: xr.DataArray | xr.Dataset, part: xr.DataArray | xr.Dataset)
     """For each draw of `part`, its row in `as_matrix(whole)`. None if one is not there."""
     found = []
     for dim in SAMPLE:
-        given, wanted = whole[dim].to_index(), part[dim].to_index()
+        given = whole[dim].to_index()
+        wanted = part[dim].to_index()
         found.append(np.arange(len(given)) if given.equals(wanted) else places_in(given, wanted))
     chains, draws = found
     if chains is None or draws is None:

@@ -123,7 +123,8 @@ def discrete_summary(idata: Any, var_names: str | Sequence[str] | None = None) -
     names, rows = [], []
     for name in [var_names] if isinstance(var_names, str) else var_names:
         draws = integers_of(idata, name)
-        sites, chains = draws.values.reshape(*draws.shape[:2], -1), draws["chain"].values
+        sites = draws.values.reshape(*draws.shape[:2], -1)
+        chains = draws["chain"].values
         for k, label in enumerate(site_index(draws)):
             names.append(f"{name}[{text_of(label)}]" if draws.ndim > 2 else name)
             rows.append(_site_row(sites[..., k], chains))

@@ -20,7 +20,8 @@ def _spread(values: np.ndarray) -> float:
 
 def _switching_share(values: np.ndarray, renaming: Renaming) -> float:
     """How much of the variance is explained by where some component came from."""
-    values, shares = values.reshape(len(values), -1).astype(float), [0.0]
+    values = values.reshape(len(values), -1).astype(float)
+    shares = [0.0]
     centred = values - values.mean(axis=0)
     if not (total := np.square(centred).sum()) > _ROUNDING**2 * np.square(values).sum():
         return 0.0
@@ -52,7 +53,8 @@ def _forgotten_axis(
     """One along which the draws would agree better if reordered, or else a likely one."""
     own = [dim for dim in draws.dims if dim not in ("chain", "draw")]
     listed = [draws[dim].values for dim in own if dim in dims]
-    margin, spread = 1.1 + 10 / len(values), _spread(values)
+    margin = 1.1 + 10 / len(values)
+    spread = _spread(values)
     for axis, dim in enumerate(own, 1):
         if dim in dims or values.shape[axis] != renaming.components:
             continue

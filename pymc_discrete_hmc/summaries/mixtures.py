@@ -39,7 +39,8 @@ def compact_labels(matrix: np.ndarray) -> np.ndarray:
 
 
 def _components(idata: Any, labels: xr.DataArray, dim: str | None) -> pd.Index:
-    posterior, count = posterior_of(idata), int(labels.max()) + 1
+    posterior = posterior_of(idata)
+    count = int(labels.max()) + 1
     if dim is None:
         return pd.RangeIndex(count, name=unused_dim("component", labels))
     if dim in labels.dims or posterior.sizes.get(dim, 0) < count:
@@ -61,14 +62,16 @@ def membership_probabilities(
     largest label drawn.
     """
     labels = labels_of(idata, var_name)
-    like, components = one_draw(labels), _components(idata, labels, component_dim)
+    like = one_draw(labels)
+    components = _components(idata, labels, component_dim)
     if like.size * len(components) > _MAX_CELLS:
         raise LimitError(
             f"{var_name!r} has {like.size:,} sites and {len(components):,} labels, and a table "
             f"holds at most {_MAX_CELLS:,} cells. Select some sites first, with "
             "`idata.posterior.isel`."
         )
-    matrix, dim = as_matrix(labels), components.name
+    matrix = as_matrix(labels)
+    dim = components.name
     shares = value_counts(matrix.T, len(components)).reshape(*like.shape, -1) / len(matrix)
     coords = {**like.coords, dim: components.to_numpy()}
     return xr.DataArray(shares, coords, (*like.dims, dim), "probability")
@@ -87,7 +90,8 @@ def coclustering(idata: Any, var_name: str) -> xr.DataArray:
             f"limit is {MAX_PAIRED_SITES:,}. Select some with `idata.posterior.isel`, or use "
             "`point_partition`, which is linear."
         )
-    matrix, together = compact_labels(as_matrix(labels)), np.zeros((n, n))
+    matrix = compact_labels(as_matrix(labels))
+    together = np.zeros((n, n))
     for rows in blocks(len(matrix), n):
         for label in range(matrix[rows].max() + 1):
             members = (matrix[rows] == label).astype(np.float32)  # exact, for so few rows
@@ -111,7 +115,8 @@ def _pairs(sizes: np.ndarray) -> np.ndarray:
 
 def _disagreement(matrix: np.ndarray, pairs: np.ndarray, reference: int) -> np.ndarray:
     """How many pairs of sites are together in only one of each draw and the reference draw."""
-    count, shared = matrix.max() + 1, np.zeros(len(matrix), np.int64)
+    count = matrix.max() + 1
+    shared = np.zeros(len(matrix), np.int64)
     for label in np.unique(matrix[reference]):
         shared += _pairs(value_counts(matrix[:, matrix[reference] == label], count))
     return pairs + pairs[reference] - 2 * shared
@@ -128,14 +133,16 @@ def mixture_diagnostics(idata: Any, var_name: str) -> pd.DataFrame:
     labels = labels_of(idata, var_name)
     matrix = compact_labels(as_matrix(labels))
     # Sorted, so that rounding cannot tell equal partitions apart.
-    sizes, n = np.sort(value_counts(matrix, matrix.max() + 1), axis=1), matrix.shape[1]
+    sizes = np.sort(value_counts(matrix, matrix.max() + 1), axis=1)
+    n = matrix.shape[1]
     quantities = {
         "clusters": matrix.max(axis=1) + 1,
         "largest_share": sizes[:, -1] / n,
         "entropy": special.entr(sizes / n).sum(axis=1),
         "disagreement": _disagreement(matrix, _pairs(sizes), -1) / max(n * (n - 1) // 2, 1),
     }
-    chains, shape = labels["chain"].values, labels.shape[:2]
+    chains = labels["chain"].values
+    shape = labels.shape[:2]
     rows = [
         {"mean": series.mean(), "sd": series.std(), **diagnose(series.reshape(shape), chains)}
         for series in quantities.values()

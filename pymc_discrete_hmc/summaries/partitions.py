@@ -37,7 +37,9 @@ class _Estimate:
     """A partition, with its overlaps with every draw. The last cluster is always empty."""
 
     def __init__(self, draws: np.ndarray, labels: np.ndarray, costs: np.ndarray) -> None:
-        self.draws, self.costs, self.steps = draws, costs, np.diff(costs)
+        self.draws = draws
+        self.costs = costs
+        self.steps = np.diff(costs)
         self.width = int(draws.max()) + 1
         self._count(labels)
 
@@ -57,9 +59,11 @@ class _Estimate:
 
     def move_sites(self) -> bool:
         """Give each site in turn its best cluster. Returns whether any moved."""
-        has_moved, firsts = False, self.width * np.arange(len(self.draws))
+        has_moved = False
+        firsts = self.width * np.arange(len(self.draws))
         for site in range(len(self.labels)):
-            rows, old = firsts + self.draws[:, site], self.labels[site]
+            rows = firsts + self.draws[:, site]
+            old = self.labels[site]
             self.sizes[old] -= 1
             self.overlaps[rows, old] -= 1
             added = self.steps[self.sizes] - 2 * self.steps[self.overlaps[rows]].mean(axis=0)
@@ -68,7 +72,8 @@ class _Estimate:
                 if added.min() < added[old] - _MIN_GAIN * (1 + abs(added[old]))
                 else old
             )
-            self.labels[site], has_moved = new, has_moved or new != old
+            self.labels[site] = new
+            has_moved = has_moved or new != old
             self.sizes[new] += 1
             self.overlaps[rows, new] += 1
             if self.sizes[-1] and len(self.sizes) <= _MAX_CLUSTERS:

@@ -115,7 +115,8 @@ def plot_models(
 
 def plot_coclustering(idata: Any, var_name: str, *, ax: "Axes | None" = None) -> "Axes":
     """A heat map of `coclustering`, with the sites sorted so that clusters form blocks."""
-    together, order = coclustering(idata, var_name), np.zeros(1, np.int64)
+    together = coclustering(idata, var_name)
+    order = np.zeros(1, np.int64)
     if len(together) > 1:
         apart = distance.squareform(1 - together.values, checks=False)
         order = hierarchy.leaves_list(hierarchy.linkage(apart, "average"))
@@ -154,7 +155,8 @@ def _weights_of(idata: Any, name: str) -> xr.DataArray:
 def _grid_and_bins(data: np.ndarray, is_discrete: bool) -> tuple[np.ndarray, Any]:
     if data.ndim != 1 or data.size == 0 or not np.isfinite(data).all():
         raise ValueError(f"`data` must be a vector of finite numbers; got shape {data.shape}.")
-    low, high = data.min(), data.max()
+    low = data.min()
+    high = data.max()
     if is_discrete:
         step = (high - low) // 300 + 1
         return np.arange(low, high + 1, step), np.arange(low - 0.5, high + step, step)
@@ -190,12 +192,15 @@ def plot_mixture_density(
     prob
         The probability of the band.
     """
-    shares, levels = _weights_of(idata, weights), tails(prob)
+    shares = _weights_of(idata, weights)
+    levels = tails(prob)
     rows = evenly_spaced(len(as_matrix(shares)), _MAX_CURVES)
     values = {key: _component_values(idata, x, shares)[rows] for key, x in parameters.items()}
-    data, is_discrete = np.asarray(data, float), hasattr(family, "pmf")
+    data = np.asarray(data, float)
+    is_discrete = hasattr(family, "pmf")
     grid, bins = _grid_and_bins(data, is_discrete)
-    density, kept = family.pmf if is_discrete else family.pdf, as_matrix(shares)[rows]
+    density = family.pmf if is_discrete else family.pdf
+    kept = as_matrix(shares)[rows]
     curves = np.array([(kept * density(x, **values)).sum(axis=1) for x in grid])
     ax = _axes(ax)
     ax.hist(data, bins=bins, density=True, color="0.85", label="data")
@@ -220,7 +225,8 @@ def plot_ranks(
     n = len(table)
     order = np.argsort(table.values @ np.arange(n), kind="stable")
     names = _legible(table[table.dims[0]].values[order])
-    ax, extent = _axes(ax, len(names)), (0.5, n + 0.5, n - 0.5, -0.5)
+    ax = _axes(ax, len(names))
+    extent = (0.5, n + 0.5, n - 0.5, -0.5)
     image = ax.imshow(table.values[order], cmap="Blues", vmin=0, extent=extent, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="probability")
     _name_ticks(ax.yaxis, names)

@@ -32,7 +32,8 @@ def _in_pandas(X: Any, column_dim: Hashable) -> Any:
 
 def _warn_if_reordered(include: xr.DataArray) -> None:
     """Columns without labels may follow the model's order or the trace's, and nothing tells."""
-    like, model = one_draw(include), model_in_context(include.name)
+    like = one_draw(include)
+    model = model_in_context(include.name)
     is_transposed = sampled_dims(like, model) != list(like.dims)
     if is_transposed or any(is_shuffled(positions(like, dim, model)) for dim in like.dims):
         warnings.warn(
@@ -112,11 +113,15 @@ def averaged_predictions(
     random_seed
         For the noise.
     """
-    include, levels = indicators_of(idata, var_name), tails(prob)
-    effects, table = effects_of(idata, include, coefficients), _design(X, include)
+    include = indicators_of(idata, var_name)
+    levels = tails(prob)
+    effects = effects_of(idata, include, coefficients)
+    table = _design(X, include)
     offset = _column_of(idata, intercept, "intercept", len(effects))
     scale = None if sigma is None else _column_of(idata, sigma, "sigma", len(effects))
-    rng, design, parts = np.random.default_rng(random_seed), table.to_numpy(float), []
+    rng = np.random.default_rng(random_seed)
+    design = table.to_numpy(float)
+    parts = []
     for rows in blocks(len(design), len(effects)):
         linear = offset + effects @ design[rows].T
         noisy = linear if scale is None else linear + scale * rng.standard_normal(linear.shape)
@@ -138,7 +143,9 @@ def _grow_set(
     first: int, is_in: np.ndarray, units: np.ndarray, free: np.ndarray, prob: float, least: float
 ) -> list[int] | None:
     """Add whichever predictor covers most of the remaining draws, until few enough remain."""
-    members, is_covered, candidates = [first], is_in[first].copy(), np.flatnonzero(free)
+    members = [first]
+    is_covered = is_in[first].copy()
+    candidates = np.flatnonzero(free)
     while is_covered.mean() < prob:
         correlations = np.abs(units[:, members[-1]] @ units)[candidates]
         candidates = candidates[(correlations >= least) & (candidates != members[-1])]
@@ -209,7 +216,8 @@ def credible_sets(
     if not 0 <= min_correlation <= 1:
         raise ValueError(f"`min_correlation` must be from 0 to 1; got {min_correlation!r}.")
     include = indicators_of(idata, var_name)
-    units, names = _unit_columns(_design(X, include).to_numpy(float)), site_index(include)
+    units = _unit_columns(_design(X, include).to_numpy(float))
+    names = site_index(include)
     is_in = np.ascontiguousarray(as_matrix(include).T, bool)
     rows = [
         (tuple(names[members].tolist()), is_in[members].any(axis=0).mean(), _purity(members, units))

@@ -37,7 +37,8 @@ _MAX_CELLS = 25_000_000  # 5,000 items for one ordering
 
 def _orderings(idata: Any, name: str) -> xr.DataArray:
     """With the places along the last axis, from first to last."""
-    draws, model = integers_of(idata, name, "an ordering"), model_in_context(name)
+    draws = integers_of(idata, name, "an ordering")
+    model = model_in_context(name)
     if draws.ndim > 2:
         place = sampled_dims(one_draw(draws), model)[-1]
         order = np.argsort(whole_positions(draws, place, model))
@@ -57,7 +58,8 @@ def _item_names(idata: Any, orderings: xr.DataArray, items: Items) -> np.ndarray
             raise ValueError(
                 f"The posterior has no dimension {items!r}. Pass the items' names as a list."
             )
-        labels, model = posterior[items], model_in_context(orderings.name)
+        labels = posterior[items]
+        model = model_in_context(orderings.name)
         if labels.ndim == 1:  # an item is a position in the model
             labels = labels[np.argsort(whole_positions(posterior, labels.dims[0], model))]
         items = labels.values
@@ -78,7 +80,9 @@ def _rank_draws(idata: Any, var_name: str, items: Items) -> xr.DataArray:
 
 
 def _probabilities(ranks: xr.DataArray) -> xr.DataArray:
-    like, n, dim = one_draw(ranks), ranks.shape[-1], unused_dim("rank", ranks)
+    like = one_draw(ranks)
+    n = ranks.shape[-1]
+    dim = unused_dim("rank", ranks)
     if like.size * n > _MAX_CELLS:
         raise LimitError(
             f"A table of items by ranks is quadratic in size. For {ranks.name!r} it has "
@@ -118,7 +122,8 @@ def rank_summary(
     list, or a dimension of the posterior.
     """
     ranks = _rank_draws(idata, var_name, items)
-    matrix, n = as_matrix(ranks), ranks.shape[-1]
+    matrix = as_matrix(ranks)
+    n = ranks.shape[-1]
     median, lower, upper = np.quantile(matrix, [0.5, *tails(prob)], axis=0, method="inverted_cdf")
     mean = matrix.mean(axis=0)
     columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
@@ -160,13 +165,15 @@ def consensus_ordering(
     if method not in ("footrule", "mode"):
         raise ValueError(f"`method` must be 'footrule' or 'mode'; got {method!r}.")
     ranks = _rank_draws(idata, var_name, items)
-    n, item_dim = ranks.shape[-1], ranks.dims[-1]
+    n = ranks.shape[-1]
+    item_dim = ranks.dims[-1]
     if method == "footrule":
         best = [_closest_ordering(x) for x in _probabilities(ranks).values.reshape(-1, n, n)]
     else:
         draws = as_matrix(ranks).reshape(len(as_matrix(ranks)), -1, n)
         best = [_modal_ordering(x) for x in draws.swapaxes(0, 1)]
     batch = ranks.isel(dict.fromkeys((*SAMPLE, item_dim), 0), drop=True)
-    names, dim = ranks[item_dim].values[np.array(best)], unused_dim("rank", batch)
+    names = ranks[item_dim].values[np.array(best)]
+    dim = unused_dim("rank", batch)
     coords = {**batch.coords, dim: np.arange(1, n + 1)}
     return xr.DataArray(names.reshape(*batch.shape, n), coords, (*batch.dims, dim), "item")

@@ -70,7 +70,8 @@ def _sampled_places(sites: xr.DataArray, layout: Layout) -> np.ndarray | None:
 
 def _by_site(recorded: xr.DataArray, include: xr.DataArray, layout: Layout | None) -> np.ndarray:
     """A row for each recorded draw, and a column for each site of `include`."""
-    chances, size = as_matrix(recorded), one_draw(include).size
+    chances = as_matrix(recorded)
+    size = one_draw(include).size
     if chances.dtype == object:  # several steps recorded it
         chances = np.array(chances.tolist(), float).mean(axis=1).reshape(len(chances), -1)
     if chances.shape[1] != size:
@@ -112,8 +113,10 @@ def _effective_draws(values: np.ndarray, chances: np.ndarray) -> np.ndarray:
 
 def _fit_other_sites(values: np.ndarray, chances: np.ndarray) -> bool:
     """Whether the probabilities contradict their sites, and would not in another order."""
-    shares, means = values.mean(axis=0), chances.mean(axis=0)
-    count, in_best_order = _effective_draws(values, chances), np.empty_like(means)
+    shares = values.mean(axis=0)
+    means = chances.mean(axis=0)
+    count = _effective_draws(values, chances)
+    in_best_order = np.empty_like(means)
     in_best_order[np.argsort(shares)] = np.sort(means)
     misfit, least = ((count * _divergence(shares, x)).max() for x in (means, in_best_order))
     return bool(misfit > np.log(len(means) / _FALSE_ALARMS) and least < misfit / 2)

@@ -45,7 +45,8 @@ _DERIVED_GROUPS = (
 
 def _overlaps(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """`[draw, a, b]`: how much of the reference's cluster `b` the draw puts in cluster `a`."""
-    (draws, sites), count = labels.shape, reference.shape[1]
+    draws, sites = labels.shape
+    count = reference.shape[1]
     rows = (labels + count * np.arange(draws)[:, None]).ravel()
     cells = (rows, np.tile(np.arange(sites), draws))
     members = sparse.coo_array((np.ones(rows.size), cells), (draws * count, sites))
@@ -63,7 +64,8 @@ def _new_names(labels: np.ndarray, count: int) -> np.ndarray:
     reference = value_counts(labels[typical, :, None], count).astype(float)
     names = np.tile(np.arange(count), (len(labels), 1))
     for _ in range(_MAX_ROUNDS):
-        before, totals = names.copy(), np.zeros_like(reference)
+        before = names.copy()
+        totals = np.zeros_like(reference)
         for rows in blocks(len(labels), 4 * labels.shape[1] + count**2):
             part = labels[rows].astype(np.int64)
             # Of equally good matches, the one that renames least wins.
@@ -85,7 +87,8 @@ def _component_count(posterior: xr.Dataset, labels: xr.DataArray, dims: list[str
             f"Besides those of {labels.name!r}, the posterior has these, with their lengths: "
             f"{choices}."
         )
-    lengths, largest = {dim: choices[dim] for dim in dims}, int(labels.max())
+    lengths = {dim: choices[dim] for dim in dims}
+    largest = int(labels.max())
     if len(set(lengths.values())) > 1 or largest >= lengths[dims[0]]:
         raise ValueError(
             f"The `component_dims` need one length, above the largest label of {labels.name!r}, "
@@ -138,7 +141,8 @@ def _matched(
     """The same for a derived group, if its draws and components are among the posterior's."""
     own = {}
     for dim in set(places) & set(group.dims):
-        given, labels = posterior.get_index(dim), group.get_index(dim)
+        given = posterior.get_index(dim)
+        labels = group.get_index(dim)
         found = np.arange(len(given)) if given.equals(labels) else places_in(given, labels)
         if found is None or len(found) != len(given):
             return None
@@ -223,7 +227,8 @@ def relabel(
         to keep their density. Whatever else that takes is aligned too: other labels, other axes,
         and variables such as `sigma0` and `sigma1`. Deterministics are computed again.
     """
-    labels, old = labels_of(idata, var_name), _with_chains(posterior_of(idata))
+    labels = labels_of(idata, var_name)
+    old = _with_chains(posterior_of(idata))
     dims = list(
         dict.fromkeys([component_dims] if isinstance(component_dims, str) else component_dims)
     )
@@ -234,7 +239,8 @@ def relabel(
     renamed = renaming.of_labels(as_rows(labels))
     new = reordered(old, renaming, places).assign({var_name: with_rows(labels, renamed)})
     verdict = _verdict(model, old, new, renaming, var_name, dims)
-    is_dense, groups = do_chains_agree(renamed, renaming), {"posterior": verdict.posterior}
+    is_dense = do_chains_agree(renamed, renaming)
+    groups = {"posterior": verdict.posterior}
     notes = list(_posterior_notes(verdict, renaming, var_name, dims, is_dense))
     for name, group, left in _derived_groups(idata, old, renaming, places, is_dense):
         groups[name] = group

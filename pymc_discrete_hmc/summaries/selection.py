@@ -124,7 +124,8 @@ def top_models(idata: Any, var_name: str, *, count: int = 10) -> pd.DataFrame:
     times. That is usual with hundreds of predictors.
     """
     include = indicators_of(idata, var_name)
-    (models, shares), names = most_visited(include, count), site_index(include)
+    models, shares = most_visited(include, count)
+    names = site_index(include)
     columns = {
         "probability": shares,
         "size": models.sum(axis=1),

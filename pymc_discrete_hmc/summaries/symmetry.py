@@ -34,7 +34,8 @@ class Evaluator:
     def __init__(self, model: Any) -> None:
         free = {law: law.type(law.name) for law in model.free_RVs}
         self._values = free | {law: model.rvs_to_values[law] for law in model.observed_RVs}
-        self._model, self._inputs = model, list(free.values())
+        self._model = model
+        self._inputs = list(free.values())
         logps = conditional_logp(self._values, warn_rvs=False)
         self._terms = self._program([*logps.values(), *self._of_values(model.potentials)])
 
@@ -110,7 +111,9 @@ class Symmetry:
     """Compares the draws before and after a renaming, on a few that were renamed differently."""
 
     def __init__(self, model: Any, before: Draws, renaming: Renaming, labels: str) -> None:
-        self._evaluator, self._renaming, self._labels = Evaluator(model), renaming, labels
+        self._evaluator = Evaluator(model)
+        self._renaming = renaming
+        self._labels = labels
         rows = renaming.changed_rows
         distinct = rows[np.unique(renaming.names[rows], axis=0, return_index=True)[1]]
         self._rows = np.union1d(*(x[evenly_spaced(len(x), _PROBES // 2)] for x in (distinct, rows)))
@@ -138,7 +141,8 @@ class Symmetry:
         return self._labels not in self.derived or self._is_up_to_date(self._labels, probes, rows)
 
     def _candidates(self, draws: Draws, moved: Mapping[str, set[int]]) -> Iterator[Change]:
-        count, others = self._renaming.components, [x for x in self._free if x != self._labels]
+        count = self._renaming.components
+        others = [x for x in self._free if x != self._labels]
         for name in self._free:
             values = draws[name]
             for axis in set(range(1, values.ndim)) - moved.get(name, set()):
@@ -169,7 +173,8 @@ class Symmetry:
         return None
 
     def _recomputed(self, draws: Draws) -> Draws:
-        draws, rows = dict(draws), self._renaming.changed_rows
+        draws = dict(draws)
+        rows = self._renaming.changed_rows
         for name in self.derived:
             if not self._is_up_to_date(name, draws, self._rows):
                 draws[name] = draws[name].copy()
@@ -184,6 +189,8 @@ class Symmetry:
 
 
 class Verdict(NamedTuple):
+    """What the model's log density says of a relabelling."""
+
     posterior: xr.Dataset
     judged: list[str]  # the variables about which the draws alone could add nothing
     suspects: list[str] | None = None  # None if every density is kept

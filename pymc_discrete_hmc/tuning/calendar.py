@@ -17,9 +17,11 @@ class Date(NamedTuple):
     @property
     def window(self) -> tuple[int, int]:
         """The last draws of the window before, and of this one."""
-        start, end = 0, _FIRST_WINDOW
+        start = 0
+        end = _FIRST_WINDOW
         while end < self.draws:
-            start, end = end, max(2 * end, REVIEW)
+            start = end
+            end = max(2 * end, REVIEW)
         return start, end
 
     @property

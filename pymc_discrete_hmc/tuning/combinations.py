@@ -39,7 +39,8 @@ class Combinations:
     def leading(self) -> Floats:
         """Weights of the sites, a column for each combination."""
         is_full = self._counts == self._block_length
-        means, weights = self._sums[is_full], np.zeros((self._sums.shape[-1], COMBINATIONS))
+        means = self._sums[is_full]
+        weights = np.zeros((self._sums.shape[-1], COMBINATIONS))
         if len(means) > COMBINATIONS:
             means -= means.mean(axis=0)
             rows = means.reshape(-1, means.shape[-1])

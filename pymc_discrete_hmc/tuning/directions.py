@@ -69,7 +69,8 @@ class DirectionTuner(Tuner):
         self._start_window()
 
     def _start_window(self) -> None:
-        count, mixed = self._is_dense.size, int(self._is_dense.sum())
+        count = self._is_dense.size
+        mixed = int(self._is_dense.sum())
         self.survey = Survey(np.zeros(count), np.zeros(count), np.zeros((mixed, mixed)))
         self._window = Window(*(Moments(self._is_dense) for _ in Window._fields))
         self._ratios = np.zeros(2)
@@ -169,7 +170,8 @@ class DirectionTuner(Tuner):
     def _worth_following(self, modes: Modes) -> np.ndarray:
         exists = np.concatenate([np.ones(modes.basis.shape[1], bool), modes.scale > 0])
         variances = np.maximum(modes.variances, modes.times)
-        is_slow, is_wide = modes.is_slow, modes.variances > 2 * SLOW
+        is_slow = modes.is_slow
+        is_wide = modes.variances > 2 * SLOW
         # The slow motion may need a quicker direction to give way, and one more costs little.
         wanted = exists if self._keeps_all else is_slow | (modes.variances > SLOW)
         if self._given_sweeps is not None:

@@ -25,7 +25,8 @@ _MEMORY = 0.9  # of the rates behind that share, from one draw to the next
 
 
 def _is_strided(sites: Sites) -> np.ndarray:
-    kinds, is_wide = np.repeat(sites.kind, sites.size), sites.upper - sites.lower >= FEW_VALUES
+    kinds = np.repeat(sites.kind, sites.size)
+    is_wide = sites.upper - sites.lower >= FEW_VALUES
     return ((kinds == INTEGERS) & is_wide) | (kinds == COMPOSITION)
 
 

@@ -31,7 +31,8 @@ class Moments:
     def __init__(self, is_dense: np.ndarray) -> None:
         self._mixed = np.flatnonzero(is_dense)
         self.count = 0
-        self._sum, self._squares = np.zeros(is_dense.size), np.zeros(is_dense.size)
+        self._sum = np.zeros(is_dense.size)
+        self._squares = np.zeros(is_dense.size)
         self._products = np.zeros((self._mixed.size,) * 2)
 
     def add(self, values: Floats) -> None:
@@ -72,7 +73,8 @@ class Modes(NamedTuple):
 
 def find_modes(basis: Floats, own_mobility: Floats, window: Window) -> Modes:
     """`basis` has mobility 1. `own_mobility` is 0 for the mixed statistics."""
-    count, shared = window.drifts.count, basis.shape[1]
+    count = window.drifts.count
+    shared = basis.shape[1]
     basis = basis @ np.linalg.eigh(window.drifts.along(basis))[1]
     scale = np.where(own_mobility > 1e-12, np.maximum(own_mobility, 1e-12) ** -0.5, 0.0)
     rates = np.maximum(window.drifts.of_each(basis, scale), 1e-12)

@@ -16,9 +16,11 @@ _MAX_LABELS = 1024  # a block's scratch space has a row for each
 
 def has_label_table(space: Space) -> bool:
     """Whether each variable's sites share a few labels, so that one table holds all weights."""
-    weights, most = 0, {LABELS: _MAX_LABELS, INTEGERS: FEW_VALUES}
+    weights = 0
+    most = {LABELS: _MAX_LABELS, INTEGERS: FEW_VALUES}
     for member in space.members:
-        lower, upper = space.sites.lower[member.span], space.sites.upper[member.span]
+        lower = space.sites.lower[member.span]
+        upper = space.sites.upper[member.span]
         if not member.size or np.ptp(lower) or np.ptp(upper):
             return False
         if (labels := int(upper[0] - lower[0]) + 1) > most.get(member.support.kind, 0):

@@ -24,7 +24,8 @@ def trying(
 
     None is for an exact draw. That is refused only if it, or the density, has overflowed.
     """
-    state, value = context.state, context.state.values[variable]
+    state = context.state
+    value = context.state.values[variable]
     old, old_logp = np.zeros(value.size), np.zeros(1)
     is_valid, is_refused = np.zeros((2, 1), np.int64)
     odds = np.zeros(0) if log_odds is None else log_odds

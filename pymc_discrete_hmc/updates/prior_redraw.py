@@ -107,13 +107,15 @@ def _is_gated(view: ModelView, law: Factor, member: Member) -> bool:
     Two sets of arrays are followed, each with the number of the indicator behind every element:
     the `zero` ones vanish where that is off, and the `exposed` ones still show its coefficient.
     """
-    facts, terms = view.value_facts, [user.term for user in view.users(law)]
+    facts = view.value_facts
+    terms = [user.term for user in view.users(law)]
     if not terms or facts.shape(law.value) != member.shape:
         return False
     numbers = np.arange(member.size).reshape(member.shape)
     zero, exposed = {member.value: numbers}, {law.value: numbers}
     for node in nodes_behind(terms, facts.__contains__):
-        output, name = node.outputs[0], scalar_name(node.op)
+        output = node.outputs[0]
+        name = scalar_name(node.op)
         shown = [exposed[v] for v in node.inputs if v in exposed]
         gates = [zero[v] for v in node.inputs[: 1 if name == "Switch" else None] if v in zero]
         if isinstance(node.op, DimShuffle):

@@ -91,7 +91,8 @@ class LocalSweep(SiteUpdate):
         self.scan = scan
 
     def start(self, context: Context) -> Kernel:
-        arrays, start = self.scan.arrays(context), context.state.sites
+        arrays = self.scan.arrays(context)
+        start = context.state.sites
         sites, settings = arrays.sites, arrays.settings
         moves = context.remember(lambda: MoveTuner(sites, start, settings, arrays.moved))
         swaps = context.remember(lambda: SwapTuner(sites, settings, arrays.swaps))
@@ -122,7 +123,8 @@ class ExtraPass(SiteUpdate):
 
     def tuner(self, context: Context, passes: Ints) -> Tuner:
         """The rule for repeating it, which also chooses its sites."""
-        arrays, start = self.scan.arrays(context), context.state.sites
+        arrays = self.scan.arrays(context)
+        start = context.state.sites
         return PassTuner(arrays.sites, start, arrays.settings, passes, self._has_redraws)
 
     def describe(self) -> list[str]:

@@ -58,7 +58,8 @@ class Repeat(InOrder):
         self.times = times
 
     def start(self, context: Context) -> Kernel:
-        body, rule = super().start(context), self.times
+        body = super().start(context)
+        rule = self.times
         if isinstance(rule, int):
             return body._replace(run=repeated(np.array([rule]), body.run))
         count = context.remember(lambda: np.zeros(1, np.int64))

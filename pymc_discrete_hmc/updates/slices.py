@@ -28,7 +28,8 @@ class SliceSweep(Update):
         self._density = density
 
     def start(self, context: Context) -> Kernel:
-        tracker, rng = Tracker.of(self._density, context), context.rng
+        tracker = Tracker.of(self._density, context)
+        rng = context.rng
         elements = context.state.values[self._variable].reshape(-1)
         written = context.state.writing([self._variable])
 

@@ -50,7 +50,8 @@ class Tracker:
         self._numbers = numbers = np.zeros(_ERROR + 1)
         self.logp = numbers[_LOGP : _LOGP + 1]
         self.logp_change = numbers[_CHANGE : _CHANGE + 1]  # for kernels to add to
-        blueprint, others = density.blueprint, list(density.graph.others)
+        blueprint = density.blueprint
+        others = list(density.graph.others)
         sampled = [member.value for member in state.space.members]
         numbers[_RATIO_COST] = density.ratio_cost
 

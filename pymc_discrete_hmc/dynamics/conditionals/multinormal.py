@@ -40,15 +40,19 @@ def _absorb(lower: Pointer, sides: Pointer, equation: Pointer, side: float, widt
     sides[0] += 0.0 * side  # passes on a NaN even if the equation is empty
     for j in range(width - 1, -1, -1):
         row = shifted(lower, j * width)
-        a, b = row[j], equation[j]
+        a = row[j]
+        b = equation[j]
         if b == 0.0:
             continue
         length = math.sqrt(a * a + b * b)
         if not 1e-150 < length < 1e150:
             length = math.hypot(a, b)
-        row[j], cosine, sine = length, a / length, b / length
+        row[j] = length
+        cosine = a / length
+        sine = b / length
         for i in range(j):
-            a, b = row[i], equation[i]
+            a = row[i]
+            b = equation[i]
             row[i], equation[i] = cosine * a + sine * b, cosine * b - sine * a
         sides[j], side = cosine * sides[j] + sine * side, cosine * side - sine * sides[j]
 
@@ -108,7 +112,8 @@ def multinormal(
     `roots` has the axes (source, row, width, width), and `means` the first three of them.
     """
     _, rows, width = means.shape
-    mean, total = pointer_to(work), 0.0
+    mean = pointer_to(work)
+    total = 0.0
     spare, fresh, lower = shifted(mean, width), shifted(mean, 2 * width), shifted(mean, 3 * width)
     for row in range(rows):
         x = shifted(pointer_to(u), row * width)

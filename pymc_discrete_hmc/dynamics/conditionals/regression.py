@@ -48,6 +48,8 @@ _BLOCK = 64  # the most columns that LAPACK is given room to take at once
 
 
 class _Ridge(NamedTuple):
+    """A regression on the included columns, as pointers into the scratch space."""
+
     rows: int
     size: int  # the number of included columns
     rank: int  # the lesser of those two
@@ -74,7 +76,8 @@ def work_size(rows: int, width: int) -> int:
 
 @routine
 def _open(work: Pointer, rows: int, width: int, excess: Pointer) -> _Ridge:
-    size, length = 0, rows + width
+    size = 0
+    length = rows + width
     for j in range(width):
         if excess[j] != 0.0:
             work[size], work[length + size] = j, math.sqrt(excess[j])
@@ -160,7 +163,8 @@ def _orthogonalise(fit: _Ridge) -> None:
     height, room = length + rank, rank * (length if length < _BLOCK else _BLOCK)
     _sort_rows(places, fit.columns, length, rank, down, across)  # or large rows would swamp others
     for i in range(height):
-        row, place = shifted(stacked, i), remainder(int(places[i]), height)
+        row = shifted(stacked, i)
+        place = remainder(int(places[i]), height)
         if place < length:
             dcopy((rank, shifted(fit.columns, place * down), across, row, height))
         else:
@@ -189,7 +193,8 @@ def _log_product(x: Pointer, length: int) -> float:
         if 1e-300 < product * x[i] < 1e300:
             product *= x[i]
         else:
-            total, product = total + math.log(product) + math.log(x[i]), 1.0
+            total = total + math.log(product) + math.log(x[i])
+            product = 1.0
     return total + math.log(product)
 
 
@@ -296,13 +301,16 @@ def regression(
     The prior variance of each effect is `spike + excess`, and an empty `spike` is zero. `precision`
     is that of the noise and the spikes' share together. It and `noise` may have one number for all.
     """
-    (rows, width), has_spike = X.shape, spike.size > 0
+    rows, width = X.shape
+    has_spike = spike.size > 0
     fit = _open(pointer_to(work), rows, width, pointer_to(excess))
     _scale(fit, X, y, precision)
     is_delicate = not _factorise(fit)
     if is_delicate:
         _orthogonalise(fit)
-    evidence, effects, standard = _log_evidence(fit, is_delicate), fit.effects, fit.second
+    evidence = _log_evidence(fit, is_delicate)
+    effects = fit.effects
+    standard = fit.second
     fault = 0.0 * evidence  # zero, or NaN if some number is not finite
     for x in (noise, spike, multiplier, mean, sigma):
         fault += ddot((x.size, pointer_to(x), 1, 0.0, 0))

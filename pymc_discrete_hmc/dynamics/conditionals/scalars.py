@@ -50,7 +50,8 @@ def gamma(
 ) -> None:
     """`u` is the log of a parent which, to the power `exponent[0]`, has a Gamma law."""
     require_size(u.size, shape.size, rate.size)
-    total, power = 0.0, exponent[0]
+    total = 0.0
+    power = exponent[0]
     for k in range(u.size):
         log_rate = math.log(rate[k])
         if task != MEASURE:

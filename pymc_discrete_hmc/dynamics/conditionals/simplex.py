@@ -19,7 +19,9 @@ def dirichlet(
     require_size(rows * (labels - 1), u.size, u.size)
     density[0] = rows * math.log(labels)
     for row in range(rows):
-        first, last, mean = row * (labels - 1), 0.0, 0.0
+        first = row * (labels - 1)
+        last = 0.0
+        mean = 0.0
         for k in range(labels - 1):
             work[k] = u[first + k]
             last -= work[k]
@@ -39,7 +41,8 @@ def beta(
     require_size(2 * u.size, concentration.size, 2 * len(concentration))
     density[0] = 0.0
     for row in range(u.size):
-        work[0], work[1] = 0.0, u[row]
+        work[0] = 0.0
+        work[1] = u[row]
         density[0] += _row(task, work, concentration[row], rng)
         if task != MEASURE:
             u[row] = work[1] - work[0]
@@ -51,7 +54,9 @@ def _row(task: int, logs: Floats, concentration: Floats, rng: Generator) -> floa
 
     A row times a fresh Gamma draw of its total is a row of independent Gammas.
     """
-    labels, total, shift = concentration.size, 0.0, 0.0
+    labels = concentration.size
+    total = 0.0
+    shift = 0.0
     for k in range(labels):
         total += concentration[k]
     if task == OVERRELAX:

@@ -42,6 +42,8 @@ class Exits(NamedTuple):
 
 
 class Process(NamedTuple):
+    """All that the kernels of one chain read and write, but for the generator."""
+
     buffer: Ints
     sites: Sites
     statistics: Statistics

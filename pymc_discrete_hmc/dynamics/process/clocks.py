@@ -32,7 +32,8 @@ def first_jump(
     that is again Exp(1), so a pass takes few random numbers.
     """
     exits, settings, momentum = process.exits, process.settings, process.momentum
-    patience, winner = rng.standard_exponential(), NO_JUMP
+    patience = rng.standard_exponential()
+    winner = NO_JUMP
     for k in range(process.counters[EXITS]):
         rate = exits.rate[k]
         if rate == 0:
@@ -48,11 +49,15 @@ def first_jump(
             process.counters[CULPRIT] = process.neighbours.variable[exits.slot[k]]
             raise RateOverflowError
         if time < math.inf:
-            horizon, winner, patience = time, exits.slot[k], rng.standard_exponential()
+            horizon = time
+            winner = exits.slot[k]
+            patience = rng.standard_exponential()
         if settings.extra_rate > 0:
             time, patience = _constant_clock(rate * settings.extra_rate, horizon, patience)
             if time < math.inf:
-                horizon, winner, patience = time, exits.slot[k], rng.standard_exponential()
+                horizon = time
+                winner = exits.slot[k]
+                patience = rng.standard_exponential()
     return horizon, winner
 
 
@@ -100,9 +105,11 @@ def _laplace_clock(
     """The hazard is constant until a coordinate of the momentum changes its sign."""
     now = 0.0
     while now < horizon:
-        level, until = 0.0, horizon
+        level = 0.0
+        until = horizon
         for entry in range(exits.start[k], exits.start[k + 1]):
-            p, speed = momentum[exits.coordinate[entry]], exits.drift[exits.coordinate[entry]]
+            p = momentum[exits.coordinate[entry]]
+            speed = exits.drift[exits.coordinate[entry]]
             crossing = -p / speed if speed != 0 else math.inf
             if crossing > now:
                 until = min(until, crossing)

@@ -18,10 +18,13 @@ def run_exact(process: Process, duration: float, rng: Generator) -> None:
 
     `process.exits` must describe the state, and does so again afterwards.
     """
-    I, neighbours, running = pointer_to(process.buffer), process.neighbours, process.running
+    I = pointer_to(process.buffer)
+    neighbours = process.neighbours
+    running = process.running
     start_pace(process, duration)
     # Both are times to the end of the draw. A refresh just at the end belongs to the next draw.
-    left, next_refresh = duration, duration - running[UNTIL_REFRESH]
+    left = duration
+    next_refresh = duration - running[UNTIL_REFRESH]
     while True:
         stop = max(next_refresh, 0.0)
         time, slot = first_jump(process, max(left - stop, 0.0), False, rng)

@@ -18,6 +18,8 @@ from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
 
 
 class Scheme(NamedTuple):
+    """How the biased sampler integrates the process over one draw."""
+
     step_size: float
     steps: int
     is_leapfrog: bool
@@ -61,7 +63,8 @@ def _refresh_if_due(process: Process, size: float, rng: Generator) -> None:
 @inlined
 def _run_frozen(process: Process, left: float, later: float, rng: Generator) -> None:
     """The jumps of one step, exactly. `later` is the time of the draw's remaining steps."""
-    I, neighbours = pointer_to(process.buffer), process.neighbours
+    I = pointer_to(process.buffer)
+    neighbours = process.neighbours
     while True:
         time, slot = first_jump(process, left, True, rng)
         if slot == NO_JUMP:

@@ -36,7 +36,8 @@ def jump(process: Process, variable: int, move: Move) -> bool:
 
 @inlined
 def start_pace(process: Process, duration: float) -> None:
-    process.counters[ATTEMPTS], process.running[LEFT_AT_CHECK] = 0, duration
+    process.counters[ATTEMPTS] = 0
+    process.running[LEFT_AT_CHECK] = duration
 
 
 @inlined

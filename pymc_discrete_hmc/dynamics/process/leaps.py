@@ -42,7 +42,9 @@ def _plan(
 ) -> int:
     """Choose moves among the slots from `first` to `stop`, and return how many."""
     exits, neighbours = process.exits, process.neighbours
-    count, last_site, earliest = 0, -1, time
+    count = 0
+    last_site = -1
+    earliest = time
     for k in range(process.counters[EXITS]):
         slot = exits.slot[k]
         rate = exits.rate[k] * max(along(exits, k, process.momentum), 0.0)
@@ -57,11 +59,14 @@ def _plan(
             count += planned[count, _REPEATS] > 0
             continue
         # The slots of a site are adjacent. They race, and the first to ring in time wins.
-        ring, is_rival = rng.standard_exponential() / rate, neighbours.site[slot] == last_site
+        ring = rng.standard_exponential() / rate
+        is_rival = neighbours.site[slot] == last_site
         if ring < (earliest if is_rival else time):
             count += not is_rival
-            planned[count - 1, _SLOT], planned[count - 1, _REPEATS] = slot, 1
-            last_site, earliest = neighbours.site[slot], ring
+            planned[count - 1, _SLOT] = slot
+            planned[count - 1, _REPEATS] = 1
+            last_site = neighbours.site[slot]
+            earliest = ring
     return count
 
 
@@ -71,7 +76,9 @@ def _carry_out(process: Process, planned: Ints, count: int, rng: Generator) -> b
 
     The order is random, so that no site is favoured where two moves exclude one another.
     """
-    I, neighbours, has_moved = pointer_to(process.buffer), process.neighbours, False
+    I = pointer_to(process.buffer)
+    neighbours = process.neighbours
+    has_moved = False
     for last in range(count - 1, -1, -1):
         k = int(rng.random() * (last + 1))
         slot, repeats = planned[k, _SLOT], planned[k, _REPEATS]

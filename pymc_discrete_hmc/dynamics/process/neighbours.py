@@ -33,6 +33,8 @@ class Graph(NamedTuple):
 
 
 class Neighbours(NamedTuple):
+    """The moves that lead out of a state. Each has a slot, which is the same in every state."""
+
     # For each slot.
     kind: Ints
     variable: Ints
@@ -52,7 +54,9 @@ def arc_of(I: Pointer, neighbours: Neighbours, slot: int) -> int:
 @inlined
 def move_of(I: Pointer, sites: Sites, neighbours: Neighbours, slot: int) -> Move:
     """Its step is 0 if it would leave the support."""
-    kind, site, code = neighbours.kind[slot], neighbours.site[slot], neighbours.code[slot]
+    kind = neighbours.kind[slot]
+    site = neighbours.site[slot]
+    code = neighbours.code[slot]
     if kind == RELABEL:
         if value_at(I, site) + code > sites.upper[site]:
             code -= sites.upper[site] - sites.lower[site] + 1
@@ -80,7 +84,8 @@ def neighbour_count(I: Pointer, neighbours: Neighbours, step: int) -> int:
 @inlined
 def leads_up(I: Pointer, neighbours: Neighbours, slot: int, move: Move) -> bool:
     """Of a move and its reverse, exactly one leads up. That is all that stratified rates need."""
-    kind, code = neighbours.kind[slot], neighbours.code[slot]
+    kind = neighbours.kind[slot]
+    code = neighbours.code[slot]
     if kind == EDGE:
         return neighbours.graph.is_up[arc_of(I, neighbours, slot)] == 1
     if kind == TRANSFER:

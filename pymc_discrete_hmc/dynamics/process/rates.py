@@ -35,7 +35,9 @@ LARGEST_RATE = 1e250  # leaves room to multiply by directions and momenta
 @routine
 def survey(process: Process, first_slot: int) -> None:
     """Fill `process.exits` from the slots from `first_slot` on. The state ends as it began."""
-    I, neighbours, exits = pointer_to(process.buffer), process.neighbours, process.exits
+    I = pointer_to(process.buffer)
+    neighbours = process.neighbours
+    exits = process.exits
     if process.gradient.size:
         call_python(process.fill_gradient)
     upward = upward_count(I, process.sites, neighbours) if process.settings.stratified else 0
@@ -49,7 +51,9 @@ def survey(process: Process, first_slot: int) -> None:
             here, there = _choices(I, process, slot, move, upward)
             if here != there:
                 log_ratio += math.log(here / there)
-            exits.slot[count], exits.log_ratio[count], exits.rate[count] = slot, log_ratio, 1 / here
+            exits.slot[count] = slot
+            exits.log_ratio[count] = log_ratio
+            exits.rate[count] = 1 / here
             process.tally[neighbours.variable[slot], POSSIBLE] += 1
             count += 1
         elif log_ratio != -math.inf:
@@ -69,7 +73,8 @@ def run_survey(process: Process) -> None:
 @inlined
 def _try_move(I: Pointer, process: Process, slot: int, move: Move, k: int) -> float:
     """The move's log ratio. If that is finite, its direction is stored as that of exit `k`."""
-    variable, exits = process.neighbours.variable[slot], process.exits
+    variable = process.neighbours.variable[slot]
+    exits = process.exits
     # Only the compiled model knows how a user's expressions change.
     is_made = process.gradient.size == 0 or process.statistics.form[variable] == NOTHING
     log_ratio = 0.0
@@ -98,14 +103,17 @@ def _try_move(I: Pointer, process: Process, slot: int, move: Move, k: int) -> fl
 @inlined
 def _store_direction(I: Pointer, process: Process, slot: int, changes: int, k: int) -> None:
     neighbours, statistics = process.neighbours, process.statistics
-    variable, given = neighbours.variable[slot], neighbours.graph.direction
+    variable = neighbours.variable[slot]
+    given = neighbours.graph.direction
     # An item with more momentum heads for first place, which is the lowest position.
     is_item = neighbours.kind[slot] == SWAP and statistics.form[variable] == SITE_VALUES
     for j in range(changes + given.shape[1]):
         if j < changes:
-            coordinate, component = statistics.changed[j], statistics.change[j]
+            coordinate = statistics.changed[j]
+            component = statistics.change[j]
         else:
-            coordinate, component = j, given[arc_of(I, neighbours, slot), j]
+            coordinate = j
+            component = given[arc_of(I, neighbours, slot), j]
         if component == 0:
             continue
         entry = process.exits.start[k + 1]

@@ -31,8 +31,12 @@ def with_lazy_indices(outputs: Sequence[Variable], facts: Facts, ranges: Ranges)
 
 
 class _Marker:
+    """Finds the indices behind one output whose values a `switch` may discard."""
+
     def __init__(self, output: Variable, facts: Facts, ranges: Ranges) -> None:
-        self._output, self._facts, self._ranges = output, facts, ranges
+        self._output = output
+        self._facts = facts
+        self._ranges = ranges
         self._copies: dict[Variable, Variable] = {}
         self._marks: dict[Variable, Variable] = {}  # of the copies, and in their shapes
 
@@ -42,7 +46,8 @@ class _Marker:
         if not switches or not any(isinstance(x.op, READS + WRITES) for x in nodes):
             return self._output
         branches = [v for x in switches - self._bounds_tests() for v in x.inputs[1:]]
-        optional, conditions = set(nodes_behind(branches, lambda v: False)), []
+        optional = set(nodes_behind(branches, lambda v: False))
+        conditions = []
         for node in nodes:
             copy = self._copy(node, node in optional)
             for new in copy.outputs if node not in optional else ():
@@ -53,7 +58,8 @@ class _Marker:
 
     def _bounds_tests(self) -> set[Apply]:
         """The switches at the top whose other branch is minus infinity: they excuse nothing."""
-        found, node = set(), self._output.owner
+        found = set()
+        node = self._output.owner
         while node and (isinstance(node.op, CheckAndRaise) or scalar_name(node.op) == "Switch"):
             rest = node.inputs[:1]
             if not isinstance(node.op, CheckAndRaise):
@@ -84,10 +90,12 @@ class _Marker:
         """For each doubtful index and its axis: a safe index, and where it is bad."""
         if not isinstance(node.op, READS + WRITES):
             return {}
-        found, lengths = {}, self._facts.partial_shape(node.inputs[0])
+        found = {}
+        lengths = self._facts.partial_shape(node.inputs[0])
         indices = integer_indices(node)
         for index, axis in indices:
-            (low, high), length = self._ranges(index), lengths[axis]
+            low, high = self._ranges(index)
+            length = lengths[axis]
             is_alone = sum(v is index for v in node.inputs) == 1
             if length and is_alone and (low < -length or high >= length or index in self._marks):
                 wide = pt.as_tensor(index).astype("int64")

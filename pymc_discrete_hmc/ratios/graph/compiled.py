@@ -139,7 +139,8 @@ def _computed_indices(node: Apply) -> list[tuple[Variable, Variable]]:
 
 def integer_indices(node: Apply) -> list[tuple[Variable, int]]:
     """Those of a read or a write, each with its axis. The places of a mask are left out."""
-    found, axis = [], 0
+    found = []
+    axis = 0
     for index in indices_of(node):
         is_tensor = isinstance(index, Variable) and is_array(index)
         if is_tensor and index.dtype == "bool":

@@ -25,7 +25,8 @@ def evaluation_cost(program: Program, facts: Facts) -> float:
 
 def python_calls(node: Apply, facts: Facts) -> int:
     """How many NumPy needs, where it has a loop over the elements, the batch or the steps."""
-    op, shape = node.op, [length or 1 for length in facts.partial_shape(node.outputs[0])]
+    op = node.op
+    shape = [length or 1 for length in facts.partial_shape(node.outputs[0])]
     if isinstance(op, Blockwise) and not (isinstance(op.core_op, Dot) or batched_function(op)):
         return math.prod(shape[: op.batch_ndim(node)])
     if isinstance(op, Elemwise) and array_function(op) is None:

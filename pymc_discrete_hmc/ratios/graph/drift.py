@@ -35,6 +35,8 @@ _MAX_PLACES = 16  # binary places of a short number, which leaves it 37 before t
 
 
 class Grade(IntEnum):
+    """How far two ways of computing a float may disagree, from least to most."""
+
     SHORT = 0  # has so few binary digits that its sums and products are exact
     GIVEN = 1  # a copy of an input
     ROUNDED = 2  # by one operation, and so in the same way by all
@@ -42,6 +44,8 @@ class Grade(IntEnum):
 
 
 class Drift(NamedTuple):
+    """What is known of one variable's rounding error."""
+
     grade: Grade
     places: int = 0  # of a short number
     is_relative: bool = True  # its error is a small share of itself, so its sign is sure
@@ -72,8 +76,11 @@ def joined(parts: Sequence[Drift]) -> Drift:
 
 
 class Drifts:
+    """Works out each variable's `Drift` when it is first asked for."""
+
     def __init__(self, facts: Facts, ranges: Ranges) -> None:
-        self.facts, self.ranges = facts, ranges
+        self.facts = facts
+        self.ranges = ranges
         self._found: dict[Variable, Drift] = {}
         self._magnitudes: dict[Variable, Variable] = {}
 
@@ -98,7 +105,8 @@ class Drifts:
         return Drift(Grade.GIVEN, sources=frozenset(() if is_data else [variable]))
 
     def _of_output(self, variable: Variable) -> Drift:
-        node, name = variable.owner, scalar_name(variable.owner.op)
+        node = variable.owner
+        name = scalar_name(variable.owner.op)
         if isinstance(node.op, OpFromGraph) and not isinstance(node.op, Softmax):
             return self(inlined_outputs(node)[variable.index])
         if name in (*ROUNDINGS, "Sign", "IntDiv"):
@@ -126,12 +134,14 @@ class Drifts:
     def _grade(
         self, variable: Variable, operands: Sequence[Variable], found: Drift
     ) -> tuple[Grade, int]:
-        node, name = variable.owner, scalar_name(variable.owner.op)
+        node = variable.owner
+        name = scalar_name(variable.owner.op)
         is_moved = bool(data_of(node)) and not is_sum(node)
         if name in _COPIES_OR_EXTREMES or is_moved or isinstance(node.op, SELECTIONS):
             return found.grade, found.places
         if name == "Sqr" or (name == "Pow" and self.ranges(operands[1]) == (2, 2)):
-            name, operands = "Mul", [operands[0]] * 2
+            name = "Mul"
+            operands = [operands[0]] * 2
         if found.grade is Grade.SHORT:
             if name in ("Add", "Sub", "Mod") or is_sum(node):
                 return Grade.SHORT, found.places
@@ -152,7 +162,8 @@ class Drifts:
         return max(map(abs, self.ranges(variable))) <= 1
 
     def _is_relative(self, variable: Variable, operands: Sequence[Variable], found: Drift) -> bool:
-        node, name = variable.owner, scalar_name(variable.owner.op)
+        node = variable.owner
+        name = scalar_name(variable.owner.op)
         if name in _POSITIVE or isinstance(
             getattr(node.op, "core_op", node.op), Softmax | Cholesky
         ):
@@ -173,7 +184,8 @@ class Drifts:
         return self._magnitudes[variable]
 
     def _gathered(self, variable: Variable, size: Variable) -> Variable:
-        node, name = variable.owner, scalar_name(variable.owner.op)
+        node = variable.owner
+        name = scalar_name(variable.owner.op)
         if isinstance(node.op, OpFromGraph):
             return self.magnitude(inlined_outputs(node)[variable.index])
         if data_of(node):
@@ -191,7 +203,8 @@ class Drifts:
 
     def _slopes(self, variable: Variable) -> list[Variable]:
         """What the error of each input does to an elementwise function, by differences."""
-        node, step = variable.owner, self(variable).tolerance
+        node = variable.owner
+        step = self(variable).tolerance
         slopes = []
         for k, x in enumerate(node.inputs):
             if self.is_loose(x):

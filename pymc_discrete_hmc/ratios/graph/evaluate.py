@@ -96,7 +96,8 @@ def array_function(op: Any) -> Callable[..., Any] | None:
 
 def step_for(node: Apply) -> Step:
     """A function from the values of the node's inputs to those of its outputs."""
-    op, dtype = node.op, getattr(node.outputs[0].type, "dtype", None)
+    op = node.op
+    dtype = getattr(node.outputs[0].type, "dtype", None)
     if function := array_function(op):
         return _elementwise_step(function, node)
     if isinstance(op, DimShuffle):
@@ -171,7 +172,8 @@ class Program:
     ) -> None:
         given: Container[Variable] = set(inputs)
         known = {} if known is None else known
-        self.inputs, self.outputs = list(inputs), list(outputs)
+        self.inputs = list(inputs)
+        self.outputs = list(outputs)
         self.nodes = list(nodes_behind(outputs, lambda v: v in given or v in known))
         computed = {v for node in self.nodes for v in node.outputs}
         used = [*(v for node in self.nodes for v in node.inputs), *outputs]

@@ -24,6 +24,8 @@ PartialShape = tuple[int | None, ...]
 
 
 class Role(IntEnum):
+    """When a variable's value can change."""
+
     STATIC = 0  # constants and data
     VARYING = 1  # changes between draws, with the variables of other steps
     DEPENDENT = 2  # changes with a move
@@ -116,7 +118,8 @@ class Facts(Mapping[Variable, Any]):
             shape = self._shapes[node.inputs[0]]
             lengths = shape[node.op.i] if isinstance(node.op, Shape_i) else shape
             if None not in np.atleast_1d(np.array(lengths, dtype=object)):
-                role, self._values[node.outputs[0]] = Role.STATIC, np.array(lengths, np.int64)
+                role = Role.STATIC
+                self._values[node.outputs[0]] = np.array(lengths, np.int64)
         for output in node.outputs:
             self._roles[output], self._shapes[output] = role, _declared_shape(output)
         if any(None in self._shapes[output] for output in node.outputs):

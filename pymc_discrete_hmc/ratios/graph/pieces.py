@@ -46,7 +46,8 @@ def logp_terms(model: Any) -> list[Variable]:
 
 def _comes_apart(model: Any) -> bool:
     """Whether each variable is a plain tensor with a law of its own."""
-    laws, kinds = model.basic_RVs, RandomVariable | SymbolicRandomVariable
+    laws = model.basic_RVs
+    kinds = RandomVariable | SymbolicRandomVariable
     is_plain = all(
         isinstance(x.type, pt.TensorType) and isinstance(x.owner.op, kinds) for x in laws
     )

@@ -127,6 +127,8 @@ def _range_of_type(variable: Variable) -> Range:
 
 
 class Ranges:
+    """Bounds on each variable's elements, worked out from those of the sites."""
+
     def __init__(self, facts: Facts, bounds: Mapping[Variable, tuple[int, int]]) -> None:
         self._facts = facts
         self._found: dict[Variable, Range] = {
@@ -154,7 +156,8 @@ class Ranges:
         return _whole(found) if low <= found[0] and found[1] <= high else limits
 
     def _of_output(self, variable: Variable) -> Range:
-        node, name = variable.owner, scalar_name(variable.owner.op)
+        node = variable.owner
+        name = scalar_name(variable.owner.op)
         if name == "TrueDiv" and _is_share(*node.inputs) and self(node.inputs[0])[0] >= 0:
             return 0.0, 1.0
         if name == "Mod" and (divisor := self(node.inputs[1]))[0] > 0:
@@ -197,7 +200,8 @@ def _is_share(part: Variable, whole: Variable) -> bool:
     """Whether the quotient is `x / x.sum(axis, keepdims=True)`."""
     if not whole.owner or not isinstance(whole.owner.op, DimShuffle):
         return False
-    node, order = whole.owner.inputs[0].owner, whole.owner.op.new_order
+    node = whole.owner.inputs[0].owner
+    order = whole.owner.op.new_order
     if not node or not isinstance(node.op, Sum) or node.inputs[0] is not part:
         return False
     summed = range(part.ndim) if node.op.axis is None else node.op.axis

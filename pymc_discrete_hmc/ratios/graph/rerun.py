@@ -18,7 +18,8 @@ class Rerun:
     """
 
     def __init__(self, program: Program) -> None:
-        self._program, self._values = program, dict(program.constants)
+        self._program = program
+        self._values = dict(program.constants)
         self._has_run = False
         self._readers = collections.defaultdict(list)
         for number, node in enumerate(program.nodes):
@@ -34,9 +35,12 @@ class Rerun:
         return [self._values[v] for v in self._program.outputs]
 
     def _following(self, changes: Mapping[Variable, Any]) -> dict[Variable, Any]:
-        steps, new, old = self._program.steps, dict(changes), self._values
+        steps = self._program.steps
+        new = dict(changes)
+        old = self._values
         first = {number for v in changes for number in self._readers[v]}
-        waiting, last = sorted(first if self._has_run else range(len(steps))), -1
+        waiting = sorted(first if self._has_run else range(len(steps)))
+        last = -1
         while waiting:
             if (number := heapq.heappop(waiting)) == last:
                 continue

@@ -31,8 +31,10 @@ def _largest_change(program: Program, arguments: Sequence[Any]) -> float:
     Comparisons and roundings keep their undisturbed results, since no error in those is excused.
     """
     steps = [(node, step_for(node)) for node in program.nodes]
-    inputs, rng = dict(zip(program.inputs, arguments, strict=True)), np.random.default_rng(0)
-    clean, errors = program.constants | inputs, []
+    inputs = dict(zip(program.inputs, arguments, strict=True))
+    rng = np.random.default_rng(0)
+    clean = program.constants | inputs
+    errors = []
     with np.errstate(all="ignore"):
         for node, step in steps:
             clean.update(zip(node.outputs, step(*map(clean.get, node.inputs)), strict=False))

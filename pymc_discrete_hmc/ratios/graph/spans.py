@@ -60,7 +60,8 @@ def _follow(
 
 
 def _through(node: Apply, found: dict[Variable, Ints], facts: Facts) -> Ints | None:
-    op, data = node.op, node.inputs[0]
+    op = node.op
+    data = node.inputs[0]
     if isinstance(op, Elemwise | CheckAndRaise):
         return _merged(*(found[v] for v in node.inputs if v in found))
     if not (facts.is_fixed(data) and facts.is_fixed(node.outputs[0])):
@@ -89,7 +90,8 @@ def _through(node: Apply, found: dict[Variable, Ints], facts: Facts) -> Ints | N
 
 def _indexed(node: Apply, whole: Any, facts: Facts) -> Ints | None:
     """An index that may change reads its own element, and any element along its axis."""
-    table, axis = whole(node.inputs[0]), 0
+    table = whole(node.inputs[0])
+    axis = 0
     entries: list[Any] = []
     moving = []
     for index in indices_of(node):

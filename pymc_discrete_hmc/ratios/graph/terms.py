@@ -85,7 +85,9 @@ class Split:
         facts, whole = self._facts, term.variable
         if not self._is_open(whole) or not facts.is_fixed(whole) or whole.dtype == "bool":
             return None
-        op, inputs, name = whole.owner.op, whole.owner.inputs, scalar_name(whole.owner.op)
+        op = whole.owner.op
+        inputs = whole.owner.inputs
+        name = scalar_name(whole.owner.op)
 
         def part(variable: Variable, sign: int = 1) -> Term:
             copies = facts.size(whole) // max(facts.size(variable), 1)

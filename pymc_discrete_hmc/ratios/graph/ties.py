@@ -25,7 +25,8 @@ _TRUSTED = ("pytensor.", "pymc.", "pymc_discrete_hmc.")
 
 def may_jump(node: Apply) -> bool:
     """Whether a tiny change of a float that it reads may change its result by much."""
-    op, name = getattr(node.op, "core_op", node.op), scalar_name(node.op)
+    op = getattr(node.op, "core_op", node.op)
+    name = scalar_name(node.op)
     if not any(map(is_float, node.inputs)) and not isinstance(op, HasInnerGraph):
         return False
     if name:
@@ -40,6 +41,8 @@ def may_jump(node: Apply) -> bool:
 
 
 class Ties(Drifts):
+    """Finds the comparisons and roundings whose outcome may hang on the last bits."""
+
     def drift_into(self, node: Apply) -> Drift:
         return joined([self(v) for v in node.inputs])
 
@@ -113,7 +116,8 @@ class Ties(Drifts):
 
     def nearness(self, variable: Variable) -> Variable:
         """For a fragile variable: whether each element is within rounding distance of a tie."""
-        node, name = variable.owner, scalar_name(variable.owner.op)
+        node = variable.owner
+        name = scalar_name(variable.owner.op)
         tolerance = self.drift_into(node).tolerance
         if sides := _sides(node):
             a, b = sides
@@ -121,7 +125,8 @@ class Ties(Drifts):
         else:
             x = pt.true_div(*node.inputs) if name in ("Mod", "IntDiv") else node.inputs[0]
             shifted = x + 0.5 if name and name.startswith("Round") else x
-            gap, magnitude = shifted - pt.round(shifted, "half_to_even"), self.magnitude(x)
+            gap = shifted - pt.round(shifted, "half_to_even")
+            magnitude = self.magnitude(x)
         return abs(gap) < tolerance * magnitude
 
 

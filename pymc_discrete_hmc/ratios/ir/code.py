@@ -29,6 +29,8 @@ _VECTORISED = {"exp", "log", "log1p"}
 
 @dataclass
 class _Scope:
+    """A block of generated lines, with the expressions that have names in it."""
+
     barrier: bool  # nothing inside may move out: an index may be valid only here
     lines: list[str] = field(default_factory=list)
     names: dict[Expr, str] = field(default_factory=dict)
@@ -42,7 +44,8 @@ class Code:
     """
 
     def __init__(self, layout: Layout, initial: bool) -> None:
-        self.layout, self.initial = layout, initial
+        self.layout = layout
+        self.initial = initial
         self._scopes = [_Scope(barrier=True)]
         self._numbers = itertools.count()
         self._vectorised = False
@@ -101,7 +104,8 @@ class Code:
         return name, depth
 
     def _spell(self, expression: Expr, args: list[str]) -> str:
-        op, listed = expression.op, ", ".join(args)
+        op = expression.op
+        listed = ", ".join(args)
         if op == "symbol":
             raise LookupError(f"{expression.value} is used outside its loop")
         if op == "load":
@@ -129,7 +133,8 @@ class Code:
     @contextmanager
     def loop(self, *limits: object, barrier: bool = True, is_short: bool = False) -> Iterator[str]:
         """LLVM is told not to unroll a loop that `is_short` in most moves."""
-        name, kind = f"i{next(self._numbers)}", "few" if is_short else "range"
+        name = f"i{next(self._numbers)}"
+        kind = "few" if is_short else "range"
         with self.block(f"for {name} in {kind}({', '.join(map(str, limits))}):", barrier):
             yield name
 

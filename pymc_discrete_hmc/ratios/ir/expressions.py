@@ -18,6 +18,8 @@ from pymc_discrete_hmc.ratios.ir.layout import Region
 
 
 class Kind(Enum):
+    """The type of a number in generated code."""
+
     BOOL = "bool"
     INT = "int64"
     FLOAT = "float64"
@@ -39,6 +41,8 @@ Operand: TypeAlias = "Expr | bool | int | float"
 
 @dataclass(frozen=True, eq=False)
 class Expr:
+    """A formula for one number."""
+
     op: str
     kind: Kind
     args: tuple["Expr", ...]
@@ -210,7 +214,9 @@ def hull(ranges: Iterable[Bounds]) -> Bounds:
 
 
 def select(condition: Expr, if_true: Operand, if_false: Operand) -> Expr:
-    condition, yes, no = cast(condition, Kind.BOOL), literal(if_true), literal(if_false)
+    condition = cast(condition, Kind.BOOL)
+    yes = literal(if_true)
+    no = literal(if_false)
     if yes.kind is not no.kind:
         yes, no = _alike(yes, no)
     if condition.is_literal or yes is no:
@@ -275,7 +281,8 @@ def unflatten(position: Expr, shape: Sequence[int]) -> tuple[Expr, ...]:
 
 def parts_of(expression: Expr) -> Iterator[Expr]:
     """Every subexpression, once."""
-    seen, waiting = {expression}, [expression]
+    seen = {expression}
+    waiting = [expression]
     while waiting:
         part = waiting.pop()
         yield part

@@ -19,7 +19,8 @@ class Steps(Tensor):
 
     def __init__(self, values: range, axis: int | None, ndim: int) -> None:
         super().__init__([len(values) if a == axis else 1 for a in range(ndim)])
-        self.values, self.axis = values, None if len(values) == 1 else axis
+        self.values = values
+        self.axis = None if len(values) == 1 else axis
 
     def element(self, index: Index) -> Expr:
         entry = ex.literal(0) if self.axis is None else index[self.axis]
@@ -40,7 +41,9 @@ class Gather(Tensor):
     """
 
     def __init__(self, source: Tensor, picks: Sequence[Tensor], shape: Shape) -> None:
-        self.source, self.picks, self.shape = source, tuple(picks), shape
+        self.source = source
+        self.picks = tuple(picks)
+        self.shape = shape
         self._groups: dict[tuple[int, ...], Groups] = {}
         paths = [path for pick in picks for path in pick.paths_in(shape)]
         super().__init__(shape, paths + [self._invert(path) for path in source.paths])

@@ -36,7 +36,8 @@ class Layout:
     """The sites, and after them the regions that code has named so far."""
 
     def __init__(self, site_count: int) -> None:
-        self.site_count, self.end = site_count, STATE + site_count
+        self.site_count = site_count
+        self.end = STATE + site_count
         self.blocks: list[Region] = []
 
     def reserve(

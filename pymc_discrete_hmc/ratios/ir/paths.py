@@ -29,6 +29,8 @@ class Source(Protocol):
 
 
 class Loop(NamedTuple):
+    """An index that runs from `start` up to `stop`."""
+
     symbol: Expr
     start: Expr
     stop: Expr
@@ -58,7 +60,8 @@ class Path(NamedTuple):
 
     def explicit(self, shape: Shape) -> tuple["Path", Index]:
         """The path with a loop in place of each whole axis, and its index."""
-        path, index = self, []
+        path = self
+        index = []
         for entry, length in zip(self.entries, shape, strict=True):
             if entry is None:
                 path, entry = path.looped(ex.literal(0), ex.literal(length), length)
@@ -130,7 +133,9 @@ def _direct(code: Code, paths: Sequence[Path], shape: Shape) -> Iterator[Index]:
 
 def _listed(code: Code, paths: Sequence[Path], shape: Shape) -> Iterator[Index]:
     size = math.prod(shape)
-    seen, entries, count = code.layout.reserve(size), code.layout.reserve(size), code.local(0)
+    seen = code.layout.reserve(size)
+    entries = code.layout.reserve(size)
+    count = code.local(0)
     for index in _direct(code, paths, shape):
         position = code.value(ex.flatten(index, shape))
         with code.block(f"if I[{seen} + {position}] != epoch:"):

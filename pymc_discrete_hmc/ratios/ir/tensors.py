@@ -17,6 +17,8 @@ from pymc_discrete_hmc.ratios.ir.paths import Index, Path, Shape, prune
 
 
 class Tensor:
+    """An array as a formula for one element, with the paths by which changes reach it."""
+
     is_cheap = False  # an element is only a load, so storing it would gain nothing
     is_permutation = False  # along the last axis
 
@@ -68,6 +70,8 @@ class Tensor:
 
 
 class Lazy(Tensor):
+    """A tensor that owns no memory: each use of an element evaluates its formula."""
+
     def __init__(
         self, shape: Sequence[int], formula: Callable[[Index], Expr], paths: Iterable[Path] = ()
     ) -> None:
@@ -116,7 +120,8 @@ class Table(Tensor):
         self, layout: Layout, contents: Variable | np.ndarray, shape: Shape, bounds: Bounds = None
     ) -> None:
         super().__init__(shape)
-        self.contents, self._bounds = contents, bounds
+        self.contents = contents
+        self._bounds = bounds
         self.block = layout.reserve(max(self.size, 1), contents=contents)
         self.literal: Expr | None = None  # set where the one value is written into the source
 

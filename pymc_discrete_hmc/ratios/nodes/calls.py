@@ -47,7 +47,9 @@ class Recomputed(Stored):
     ) -> None:
         sizes = [math.prod(shape) for shape, _ in results]
         super().__init__(layout, (max(sum(sizes), 2),), Kind.FLOAT, None, dense=True)
-        self.call, self.arguments, self.inputs = call, arguments, arguments
+        self.call = call
+        self.arguments = arguments
+        self.inputs = arguments
         self._results = [(*result, sum(sizes[:k])) for k, result in enumerate(results)]
         self.outputs = [self._output(*result) for result in self._results]
         self._function: Region | None = None
@@ -86,7 +88,9 @@ class Batched(Stored):
         batch_ndim: int,
     ) -> None:
         super().__init__(layout, shape, kind, None)
-        self.core, self.inputs, self.batch = core, inputs, shape[:batch_ndim]
+        self.core = core
+        self.inputs = inputs
+        self.batch = shape[:batch_ndim]
         self.is_costly = True
         paths = [p for x in inputs for p in x.paths_in(self.batch + x.shape[batch_ndim:])]
         self.batch_paths = prune([path.at(path.entries[:batch_ndim]) for path in paths], self.batch)

@@ -30,10 +30,14 @@ _STEP = {
 
 
 class Fold(Stored):
+    """A reduction along some axes, whose changed cells are worked out afresh."""
+
     def __init__(
         self, layout: Layout, x: Tensor, axes: tuple[int, ...], operation: Operation
     ) -> None:
-        self.x, self.axes, self.operation = x, axes, operation
+        self.x = x
+        self.axes = axes
+        self.operation = operation
         shape = self._kept(x.shape)
         self.cell_paths = prune([path.at(self._kept(path.entries)) for path in x.paths], shape)
         dense = math.prod(shape) > 1 and all(path.is_whole(shape) for path in self.cell_paths)
@@ -44,7 +48,8 @@ class Fold(Stored):
         return tuple(entry for axis, entry in enumerate(entries) if axis not in self.axes)
 
     def _result_bounds(self) -> Bounds:
-        bounds, count = self.x.bounds, math.prod(self.x.shape[axis] for axis in self.axes)
+        bounds = self.x.bounds
+        count = math.prod(self.x.shape[axis] for axis in self.axes)
         if self.operation == "sum":
             return bounds and (bounds[0] * count, bounds[1] * count)
         return None if self.operation == "product" else bounds
@@ -62,7 +67,8 @@ class Fold(Stored):
                 code(f"{self.kind.view}[{start} + {position}] = {result}")
 
     def _compute(self, code: Code, cell: Index) -> Expr:
-        column, kept = int(self.kind is not Kind.FLOAT), iter(cell)
+        column = int(self.kind is not Kind.FLOAT)
+        kept = iter(cell)
         fixed = [None if axis in self.axes else next(kept) for axis in range(len(self.x.shape))]
         total = code.local(_START[self.operation][column])
         with code.vectorised(self.x.shape, fixed) as index:

@@ -23,7 +23,9 @@ class RunningMoments(RunningSum):
         self, layout: Layout, members: Sequence[Tensor], cells: int, floor: Expr, centre: Expr
     ) -> None:
         """`members` has the cells, the weights and the values, in one shape."""
-        self.members, self.floor, self.centre = members, floor, centre
+        self.members = members
+        self.floor = floor
+        self.centre = centre
         terms = elementwise(lambda _, weight, value: weight * (value - centre), *members)
         super().__init__(layout, terms, (cells,), terms.size)
         self.inputs = members
@@ -39,7 +41,8 @@ class RunningMoments(RunningSum):
         bounds = (0, each[1] * self.terms.size) if each and not self.is_inexact else None
 
         def element(index: Index) -> Expr:
-            row, record = index[0], index[1] * RECORD
+            row = index[0]
+            record = index[1] * RECORD
             weight = ex.load(self.records, Kind.FLOAT, record + WEIGHT, bounds)
             anchor, first, second = (
                 ex.load(self.records, Kind.FLOAT, record + k) for k in (ANCHOR, FIRST, SECOND)

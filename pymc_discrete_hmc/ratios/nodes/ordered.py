@@ -15,7 +15,8 @@ class CumulativeSum(Stored):
     def __init__(self, layout: Layout, x: Tensor, dense: bool) -> None:
         super().__init__(layout, x.shape, x.kind, None, dense)
         self.terms = Store(layout, x, keep_previous=True)
-        self.inputs, self.length = [self.terms], x.shape[-1]
+        self.inputs = [self.terms]
+        self.length = x.shape[-1]
         self.rows = self.size // self.length
 
     def update(self, code: Code) -> None:

@@ -18,7 +18,8 @@ class MatrixVector(Stored):
         super().__init__(layout, shape, weights.kind, None, dense=True)
         self.is_finite = is_finite  # all of the matrix
         self._suffix = "" if self.kind is Kind.FLOAT else "_exactly"
-        self.weights, self.matrix = Store(layout, weights, keep_previous=True), matrix
+        self.weights = Store(layout, weights, keep_previous=True)
+        self.matrix = matrix
         self.inputs = [self.weights]
 
     def change_of_weight(self) -> ex.Expr:
@@ -52,5 +53,6 @@ class MatrixVector(Stored):
         arrays = ", ".join(
             f"shifted({self.kind.view}, {x.block})" for x in (self.matrix, self.weights)
         )
-        sizes, is_finite = f"{self.weights.size}, {self.size}", code.value(self.is_finite.generic)
+        sizes = f"{self.weights.size}, {self.size}"
+        is_finite = code.value(self.is_finite.generic)
         code(f"combine_rows{self._suffix}({out}, {arrays}, {sizes}, {is_finite})")

@@ -43,7 +43,9 @@ class SubsetFit(Stored):
     def __init__(self, layout: Layout, variances: Tensor, tables: FitTables, is_flat: bool) -> None:
         super().__init__(layout, (), Kind.FLOAT, None)
         self.variances = Store(layout, variances, keep_previous=True)  # so it lists its changes
-        self.inputs, self.tables, self.is_costly = [self.variances], tables, True
+        self.inputs = [self.variances]
+        self.tables = tables
+        self.is_costly = True
         rows, width = tables.y.size, variances.size
         capacity = min(width, rows - 1 if is_flat else 2 * rows)
         flags = (is_flat, tables.gram is not None, tables.weights.size > 1)

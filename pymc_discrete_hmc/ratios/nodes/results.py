@@ -20,10 +20,8 @@ class Terms(Node):
     """
 
     def __init__(self, layout: Layout, x: Tensor, conditions: Sequence[Tensor] = ()) -> None:
-        self.inputs, self.is_costly = (
-            [x, *conditions],
-            bool(x.paths) and x.is_whole and x.size >= 16,
-        )
+        self.inputs = [x, *conditions]
+        self.is_costly = bool(x.paths) and x.is_whole and x.size >= 16
         self.cache = layout.reserve(1 if x.is_whole else x.size, logged=True)
         # A few terms for each changed element are simply all logged: a log whose length never
         # varies is undone without a mispredicted branch.
@@ -68,7 +66,8 @@ class Require(Node):
     """
 
     def __init__(self, x: Tensor, certain: Expr) -> None:
-        self.inputs, self.certain = [x], certain
+        self.inputs = [x]
+        self.certain = certain
 
     def update(self, code: Code) -> None:
         (x,) = self.inputs
@@ -95,7 +94,8 @@ class StatisticList(Node):
             self._list(code)
 
     def _list(self, code: Code) -> None:
-        count, first = code.local(0), 0
+        count = code.local(0)
+        first = 0
         for store in self.stores:
             with store.each_change(code):
                 entry = code.local(f"{self.changes} + 2 * {count}")

@@ -25,7 +25,10 @@ class Settled(Stored):
         arguments: Sequence[Stored | Table],
     ) -> None:
         super().__init__(layout, quick.shape, quick.kind, quick.bounds)
-        self.quick, self.near, self.exact, self.arguments = quick, near, exact, arguments
+        self.quick = quick
+        self.near = near
+        self.exact = exact
+        self.arguments = arguments
         self.inputs = [quick, near, *arguments]
         self.answer = layout.reserve(self.size)
         self._function: Region | None = None

@@ -19,7 +19,8 @@ class State(Stored):
         self, layout: Layout, shape: Shape, bounds: tuple[int, int], firsts: Sequence[int]
     ) -> None:
         super().__init__(layout, shape, Kind.INT, bounds)
-        self.firsts, self.row = firsts, self.size // len(firsts)
+        self.firsts = firsts
+        self.row = self.size // len(firsts)
         self.labels = range(bounds[0], bounds[1] + 1)
 
     @contextmanager

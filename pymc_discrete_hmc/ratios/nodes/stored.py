@@ -36,7 +36,8 @@ class Stored(Tensor, Node):
         self, layout: Layout, shape: Shape, kind: Kind, bounds: Bounds, dense: bool = False
     ) -> None:
         Tensor.__init__(self, shape)
-        self._kind, self._bounds = kind, bounds
+        self._kind = kind
+        self._bounds = bounds
         self.is_dense = self.is_costly = dense
         self._half_size = -(-self.size // 8) * 8
         words = 2 * self._half_size if dense else max(self.size, 1)
@@ -94,7 +95,8 @@ class Stored(Tensor, Node):
 
     def put(self, code: Code, place: Expr, value: Expr) -> None:
         """Write one element of a sparse tensor."""
-        position, word = code.value(place), code.word(value)
+        position = code.value(place)
+        word = code.word(value)
         address = f"{self.block} + {position}"
         if code.initial:
             code(f"I[{address}] = {word}")

@@ -26,7 +26,9 @@ class RunningSum(Stored):
         ends = terms.bounds and ex.hull([terms.bounds, (0, 0)])
         bounds = ends and (ends[0] * most_terms, ends[1] * most_terms)
         super().__init__(layout, shape, terms.kind, bounds)
-        self.terms, self.inputs, self.term_paths = terms, [terms], terms.paths
+        self.terms = terms
+        self.inputs = [terms]
+        self.term_paths = terms.paths
         self.is_exact = self.kind is Kind.INT or self.bounds is not None
         self.cache = layout.reserve(terms.size, logged=True)
         self.magnitude = layout.reserve(self.size, logged=True)
@@ -96,6 +98,8 @@ class RunningSum(Stored):
 
 
 class AxisSum(RunningSum):
+    """A running sum along some axes."""
+
     def __init__(self, layout: Layout, terms: Tensor, axes: tuple[int, ...]) -> None:
         shape = tuple(n for axis, n in enumerate(terms.shape) if axis not in axes)
         super().__init__(layout, terms, shape, math.prod(terms.shape[axis] for axis in axes))
@@ -105,7 +109,8 @@ class AxisSum(RunningSum):
         return ex.flatten([i for axis, i in enumerate(index) if axis not in self.axes], self.shape)
 
     def add_afresh(self, code: Code, total: str, cell: Expr) -> None:
-        kept, shape = iter(ex.unflatten(cell, self.shape)), self.terms.shape
+        kept = iter(ex.unflatten(cell, self.shape))
+        shape = self.terms.shape
         fixed = [None if axis in self.axes else next(kept) for axis in range(len(shape))]
         with code.loops(shape, fixed) as index:
             code(f"{total} += F[{self.cache} + {code.value(ex.flatten(index, shape))}]")
@@ -132,7 +137,8 @@ class ScatterSum(RunningSum):
 
     def __init__(self, layout: Layout, terms: Tensor, shape: Shape, cells: Tensor) -> None:
         super().__init__(layout, terms, shape, terms.size)
-        self.cells, self.inputs = cells, [terms, cells]
+        self.cells = cells
+        self.inputs = [terms, cells]
         self.term_paths = prune(terms.paths + cells.paths, terms.shape)
         self.homes = layout.reserve(terms.size, logged=True)
 

@@ -36,7 +36,8 @@ class LabelWeights(Node):
     def __init__(
         self, layout: Layout, states: Sequence[State], results: Sequence[Terms | Require]
     ) -> None:
-        self._results, self.inputs = results, states
+        self._results = results
+        self.inputs = states
         self.tables = {x: layout.reserve(len(x.labels) * x.size) for x in states}
 
     def update(self, code: Code) -> None:

@@ -143,11 +143,13 @@ def _product(op: Any, job: Job) -> Variable:
 def _read(op: Any, job: Job) -> Variable | None:
     if (entries := _entries(job)) is None:
         return None
-    source, joint = job.first, _joint_ndim(job)
+    source = job.first
+    joint = _joint_ndim(job)
     index = [x.padded(joint) if isinstance(x, Batch) else x for x in entries]
     if source.which is not None:
         index.insert(0, pt.as_tensor(source.which.reshape(-1, *[1] * joint)))
-    result, found = source.rows[tuple(index)], _place_of_arrays(index, Variable)
+    result = source.rows[tuple(index)]
+    found = _place_of_arrays(index, Variable)
     # The batch's axis goes first, and those of the index arrays go where each read has them.
     block = range(found, found + joint + 1)
     rest = [axis for axis in range(result.ndim) if axis not in block]

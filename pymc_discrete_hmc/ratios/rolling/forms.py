@@ -25,7 +25,8 @@ class Forms:
     def __init__(
         self, outputs: Sequence[Variable], facts: Facts, pools: Mapping[Variable, Hashable]
     ) -> None:
-        self._facts, self._pools = facts, pools
+        self._facts = facts
+        self._pools = pools
         self._stand_ins: dict[Variable, Variable] = {}
         self._firsts: dict[Hashable, Variable] = {}
         self._numbers: dict[Hashable, int] = {}
@@ -79,7 +80,8 @@ class Forms:
         return variable
 
     def _learn(self, node: Apply) -> None:
-        inputs, output = list(map(self.stand_in, node.inputs)), node.outputs[0]
+        inputs = list(map(self.stand_in, node.inputs))
+        output = node.outputs[0]
         is_copy = type(node.op) is ViewOp or scalar_name(node.op) == "Identity"
         if is_copy and inputs[0].type == output.type:
             self._stand_ins[output] = inputs[0]

@@ -30,7 +30,8 @@ _FOLDS = {"Add": (pt.add, pt.sum), "Mul": (pt.mul, pt.prod)}
 def rolled(density: Density) -> Density | None:
     """The same function of the sites, in fewer operations. None unless many parts are alike."""
     domains, places = pooled(density)
-    facts, count = density.facts(), len(density.terms)
+    facts = density.facts()
+    count = len(density.terms)
     pools = {x.variable: x.variable for x in density.domains}
     pools |= {variable: place.pool for variable, place in places.items()}
     forms = Forms([*density.terms, *density.statistics], facts, pools)
@@ -47,7 +48,9 @@ class _Roller:
     """Takes the stand-ins of `forms`, and gives variables that are computed from the pools."""
 
     def __init__(self, forms: Forms, facts: Facts, places: Mapping[Variable, Place]) -> None:
-        self._forms, self._facts, self._places = forms, facts, dict(places)
+        self._forms = forms
+        self._facts = facts
+        self._places = dict(places)
         self._singles: dict[Variable, Variable] = {}
         self._batches: dict[Column, Batch] = {}
         self.widest = 0  # of the batches that moves change
@@ -92,7 +95,8 @@ class _Roller:
         return list(zip(*map(self._forms.inputs, column), strict=True))
 
     def _pays(self, column: Column) -> bool:
-        facts, first = self._facts, column[0]
+        facts = self._facts
+        first = column[0]
         is_plain = isinstance(first.type, pt.TensorType) and facts.is_fixed(first)
         return is_plain and is_worth_rolling(len(column), facts.size(first))
 
@@ -115,7 +119,8 @@ class _Roller:
 
     def _new_batch(self, column: Column) -> Batch:
         rows = {variable: row for row, variable in enumerate(dict.fromkeys(column))}
-        first, count = column[0], len(column)
+        first = column[0]
+        count = len(column)
         if len(rows) == 1:
             return Batch(self.single(first), count)
         if self._facts.is_dependent(first):
@@ -148,7 +153,8 @@ class _Roller:
         return pt.stack([pt.as_tensor(self.single(v)) for v in column])
 
     def _at_once(self, column: Column) -> Variable | None:
-        first, inputs = column[0], self._input_columns(column)
+        first = column[0]
+        inputs = self._input_columns(column)
         if isinstance(first.owner.op, CheckAndRaise):
             return self._checked(column)
         # The first may read one variable twice where another reads two, so each input is marked.
@@ -164,11 +170,10 @@ class _Roller:
 
     def _checked(self, column: Column) -> Variable:
         """Inside a graph, a failed check of a parameter concerns only its own variable."""
-        op, (values, *conditions) = column[0].owner.op, self._input_columns(column)
-        value, tests = (
-            self._batch(values).full,
-            [x for part in conditions for x in self._tests(part)],
-        )
+        op = column[0].owner.op
+        values, *conditions = self._input_columns(column)
+        value = self._batch(values).full
+        tests = [x for part in conditions for x in self._tests(part)]
         if not (isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf):
             return op(value, *(x.operand.all() for x in tests))
         each = [x.full.all(axis=tuple(range(1, x.full.ndim))) for x in tests]
@@ -215,7 +220,8 @@ class _Roller:
         """Those of a chain of additions or multiplications whose steps nothing else reads."""
         if variable.dtype not in ("float64", "int64"):
             return [variable]
-        found, waiting = [], self._forms.inputs(variable)[::-1]
+        found = []
+        waiting = self._forms.inputs(variable)[::-1]
         while waiting:
             x = waiting.pop()
             is_step = x.owner and x.owner.op == variable.owner.op and x.type == variable.type
@@ -236,7 +242,8 @@ class _Roller:
         return combine(*totals)
 
     def _joined(self, variable: Variable) -> Variable | None:
-        facts, parts = self._facts, list(map(self._forms.stand_in, data_of(variable.owner)))
+        facts = self._facts
+        parts = list(map(self._forms.stand_in, data_of(variable.owner)))
         if isinstance(variable.owner.op, MakeVector):
             return self._gathered(parts, variable.dtype, np.stack)
         if not all(map(facts.is_fixed, parts)):

@@ -32,7 +32,8 @@ def running_totals(
         earlier[link] = before
         depths[link] = 1 + depths.get(before, 0) * (before.dtype == link.dtype)
     for end in sorted(depths, key=depths.__getitem__, reverse=True):
-        links, link = [], end
+        links = []
+        link = end
         while link in earlier and link.dtype == end.dtype:
             links.append(link)
             link = earlier.pop(link)
@@ -66,7 +67,8 @@ def _total(start: Variable, links: list[Variable], inputs: Inputs) -> Total:
 
 
 def _feeds_itself(total: Total, inputs: Inputs) -> bool:
-    found, waiting = set(total.steps), list(total.steps)
+    found = set(total.steps)
+    waiting = list(total.steps)
     while waiting:
         new = set(inputs(waiting.pop())) - found
         found |= new

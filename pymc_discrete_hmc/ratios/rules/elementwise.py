@@ -34,7 +34,8 @@ def lower_elementwise(op: Any, variable: Variable, lowering: Lowering) -> Tensor
 
 
 def _lower_plainly(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
-    node, shape = variable.owner, lowering.facts.shape(variable)
+    node = variable.owner
+    shape = lowering.facts.shape(variable)
     if quicker := _squared_product(variable, lowering) or tabulated(variable, lowering):
         return quicker
     if lifted := lift_elementwise(op, [lowering(v) for v in node.inputs], shape, lowering):

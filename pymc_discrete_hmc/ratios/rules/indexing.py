@@ -19,7 +19,8 @@ Entry: TypeAlias = slice | Variable | np.ndarray | None
 
 @rule_for(*READS)
 def lower_read(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
-    source, facts = variable.owner.inputs[0], lowering.facts
+    source = variable.owner.inputs[0]
+    facts = lowering.facts
     if (found := picks_of(variable.owner, lowering)) is None:
         return None
     x = None
@@ -45,7 +46,8 @@ def picks_of(node: Apply, lowering: Lowering) -> tuple[list[Tensor], Shape] | No
     first = arrays[0] if arrays and arrays[-1] - arrays[0] == len(arrays) - 1 else 0
     plain = [k for k in range(len(entries)) if k not in arrays]
     axis_of = {k: place + len(joint) * (place >= first) for place, k in enumerate(plain)}
-    ndim, remaining = len(plain) + len(joint), iter(lengths)
+    ndim = len(plain) + len(joint)
+    remaining = iter(lengths)
     picks: list[Tensor] = []
     for k, entry in enumerate(entries):
         if isinstance(entry, slice):

@@ -28,7 +28,8 @@ _LARGEST_OWN_MATRIX = 32  # past this, LAPACK repays the call through Python
 def lower_blockwise(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
     if isinstance(op.core_op, Dot):
         return lower_dot(op.core_op, variable, lowering)
-    node, shape = variable.owner, lowering.facts.shape(variable)
+    node = variable.owner
+    shape = lowering.facts.shape(variable)
     batch_ndim = op.batch_ndim(node)
     if lifted := _lift(op, variable, batch_ndim, lowering):
         return lifted
@@ -57,10 +58,12 @@ def _reads_whole_matrices(x: Gather, batch_ndim: int) -> bool:
 def _routine(op: Any, matrix: tuple[int, ...], core: tuple[int, ...]) -> str | None:
     if not isinstance(op, Cholesky | SolveTriangular) or not 0 < matrix[-1] <= _LARGEST_OWN_MATRIX:
         return None
-    n, lower = matrix[-1], bool(op.lower)
+    n = matrix[-1]
+    lower = bool(op.lower)
     if isinstance(op, Cholesky):
         return f"cholesky({{}}, {{}}, {n}, {lower})"
-    columns, unit = math.prod(core[1:]), bool(op.unit_diagonal)
+    columns = math.prod(core[1:])
+    unit = bool(op.unit_diagonal)
     return f"solve_triangular({{}}, {{}}, {{}}, {n}, {columns}, {lower}, {unit})"
 
 
@@ -68,7 +71,8 @@ def batched_call(
     core_op: Any, variable: Variable, batch_ndim: int, lowering: Lowering
 ) -> Tensor | None:
     """Call PyTensor for each changed batch element, unless one call for all would be quicker."""
-    node, shape = variable.owner, lowering.facts.shape(variable)
+    node = variable.owner
+    shape = lowering.facts.shape(variable)
     if may_jump(node) and any(map(lowering.may_drift, node.inputs)):
         return None
     inputs = [lowering(v) for v in node.inputs]

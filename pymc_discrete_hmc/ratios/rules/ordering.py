@@ -42,7 +42,8 @@ def lower_cumulative_sum(op: Any, variable: Variable, lowering: Lowering) -> Ten
 @rule_for(SortOp, ArgSortOp)
 def lower_sort(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
     values, *given_axis = variable.owner.inputs
-    x, facts = lowering(values), lowering.facts
+    x = lowering(values)
+    facts = lowering.facts
     if not all(v in facts for v in given_axis) or x.size == 0:
         return None
     last = len(x.shape) - 1

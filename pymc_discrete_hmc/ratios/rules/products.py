@@ -35,9 +35,11 @@ def lower_dot(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
     a, b = variable.owner.inputs
     if min(a.ndim, b.ndim) < 2 or np.dtype(variable.dtype).itemsize < 4:
         return None
-    facts, summed = lowering.facts, (a.ndim - 1,)
+    facts = lowering.facts
+    summed = (a.ndim - 1,)
     left, right = pt.expand_dims(a, -1), pt.expand_dims(b, -3)
-    kind, size = Kind.of(variable.dtype), facts.size(a) * facts.shape(b)[-1]
+    kind = Kind.of(variable.dtype)
+    size = facts.size(a) * facts.shape(b)[-1]
     factors = factors_of(left, facts) + factors_of(right, facts)
     if product := matrix_vector(factors, summed, kind, lowering):
         return wrapped(product, variable.dtype)
@@ -67,7 +69,8 @@ def matrix_vector(
     kept = [axis for axis in range(len(full)) if axis not in axes]
     outer = [v for v in factors if any(facts.shape(v)[axis] != 1 for axis in kept)]
     inner = [v for v in factors if v not in outer]
-    shape, rows = tuple(full[axis] for axis in kept), math.prod(full[axis] for axis in axes)
+    shape = tuple(full[axis] for axis in kept)
+    rows = math.prod(full[axis] for axis in axes)
     if not outer or not inner or rows < 2 or 0 in shape or any(map(facts.is_dependent, outer)):
         return None
     along = tuple(length if axis in axes else 1 for axis, length in enumerate(full))
@@ -95,7 +98,8 @@ def _sparse_product(
     weights: Tensor, matrix: np.ndarray, shape: Shape, lowering: Lowering
 ) -> Tensor:
     """For an adjacency matrix or group indicators: one term for each nonzero entry."""
-    layout, (rows, cells) = lowering.layout, matrix.nonzero()
+    layout = lowering.layout
+    rows, cells = matrix.nonzero()
     read = gather(weights, [Places(layout, rows, weights.size)], rows.shape)
     terms = elementwise(
         operator.mul, read, lowering(pt.constant(matrix[rows, cells], dtype=matrix.dtype.name))

@@ -40,7 +40,8 @@ def _changes_terms(variable: Variable) -> bool:
 
 
 def _sum(variable: Variable, axes: tuple[int, ...], lowering: Lowering) -> Tensor:
-    (terms,), kind = variable.owner.inputs, Kind.of(variable.dtype)
+    (terms,) = variable.owner.inputs
+    kind = Kind.of(variable.dtype)
     if product := matrix_vector(factors_of(terms, lowering.facts), axes, kind, lowering):
         return product
     if len(axes) == terms.ndim and (matches := count_matches(terms, lowering)):
@@ -54,7 +55,8 @@ def _sum(variable: Variable, axes: tuple[int, ...], lowering: Lowering) -> Tenso
 def lower_logical(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
     """Count the exceptions, which a move can update."""
     x = lowering.truth(variable.owner.inputs[0])
-    axes, is_all = _axes(op, variable), isinstance(op, All)
+    axes = _axes(op, variable)
+    is_all = isinstance(op, All)
     if lifted := lift_reduction(pt.all if is_all else pt.any, x, axes, lowering):
         return lifted
     test = "eq" if is_all else "ne"

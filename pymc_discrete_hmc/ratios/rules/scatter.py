@@ -23,14 +23,16 @@ from pymc_discrete_hmc.ratios.rules.scalars import as_dtype
 
 @rule_for(*WRITES)
 def lower_write(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
-    node, shape = variable.owner, lowering.facts.shape(variable)
+    node = variable.owner
+    shape = lowering.facts.shape(variable)
     if op.set_instead_of_inc and all(v in lowering.facts for v in node.inputs[2:]):
         return copied(variable, node.inputs[:2], lowering)
     if (found := picks_of(node, lowering)) is None:
         return None
     picks, places = found
     kind = Kind.FLOAT if Kind.of(variable.dtype) is Kind.FLOAT else Kind.INT
-    base, values = lowering(node.inputs[0]), lowering.spread(node.inputs[1], int(np.prod(places)))
+    base = lowering(node.inputs[0])
+    values = lowering.spread(node.inputs[1], int(np.prod(places)))
     is_distinct = _are_distinct(picks, places)
 
     def scattered(terms: Tensor) -> Tensor:

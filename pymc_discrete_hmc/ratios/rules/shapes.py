@@ -23,7 +23,8 @@ def lower_identity(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
 
 @rule_for(DimShuffle)
 def lower_dimshuffle(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
-    x, order = lowering(variable.owner.inputs[0]), list(op.new_order)
+    x = lowering(variable.owner.inputs[0])
+    order = list(op.new_order)
     axes = [order.index(axis) if axis in order else None for axis in range(len(x.shape))]
     return arrange(x, axes, lowering.facts.shape(variable))
 
@@ -41,8 +42,10 @@ def lower_reshape(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
 
 @rule_for(ExtractDiag)
 def lower_diagonal(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
-    x, shape = lowering(variable.owner.inputs[0]), lowering.facts.shape(variable)
-    ndim, kept = len(shape), iter(range(len(shape)))
+    x = lowering(variable.owner.inputs[0])
+    shape = lowering.facts.shape(variable)
+    ndim = len(shape)
+    kept = iter(range(len(shape)))
     starts = {op.axis1: max(-op.offset, 0), op.axis2: max(op.offset, 0)}
     picks = [
         Steps(range(starts[axis], starts[axis] + shape[-1]), ndim - 1, ndim)

@@ -31,7 +31,8 @@ def settled(variable: Variable, quick: Tensor, lowering: Lowering) -> Tensor:
         return quick
     nearness = ties.nearness(variable)
     lowering.unsettled.update(set(ancestors([nearness])).difference(ancestors([variable])))
-    near, behind = lowering(nearness), set(ancestors([variable]))
+    near = lowering(nearness)
+    behind = set(ancestors([variable]))
     inputs = [v for v in density.inputs if v in behind]
     if near.generic.equals(False) or _is_never_true(nearness, inputs, lowering):
         return quick
@@ -48,7 +49,8 @@ def settled(variable: Variable, quick: Tensor, lowering: Lowering) -> Tensor:
 
 def _is_never_true(test: Variable, inputs: list[Variable], lowering: Lowering) -> bool:
     """If each element reads just one site, giving all sites each label in turn tries every case."""
-    reads, state = stored_reads(lowering(test).generic), lowering(inputs[0])
+    reads = stored_reads(lowering(test).generic)
+    state = lowering(inputs[0])
     if len(inputs) > 1 or not isinstance(state, State) or len(reads) != 1:
         return False
     if reads[0].value.owner is not state or state.labels[_MAX_LABELS_TRIED:]:

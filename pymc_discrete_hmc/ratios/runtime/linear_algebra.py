@@ -17,7 +17,8 @@ def combine_rows(
     for i in range(length):
         out[i] = 0.0
     for j in range(rows):
-        weight, row = weights[j], shifted(matrix, j * length)
+        weight = weights[j]
+        row = shifted(matrix, j * length)
         if weight != 0.0 or not is_finite:  # 0 * inf is NaN
             for i in range(length):
                 out[i] = multiply_add(weight, row[i], out[i])

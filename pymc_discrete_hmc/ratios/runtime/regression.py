@@ -36,6 +36,8 @@ _SPOILT = 2**62  # as the number of updates: the factor is of no use
 
 
 class _Fit(NamedTuple):
+    """One regression's settings and arrays, as pointers into the buffer."""
+
     words: Pointer
     numbers: Pointer  # the same memory
     rows: int
@@ -77,10 +79,13 @@ def fit_memory(rows: int, width: int, capacity: int) -> int:
 
 @inlined
 def _open(I: Pointer, head: int) -> _Fit:
-    F, settings, at = as_floats(I), head + FIT_SETTINGS, head + FIT_ADDRESSES
+    F = as_floats(I)
+    settings = head + FIT_SETTINGS
+    at = head + FIT_ADDRESSES
     rows, width, capacity = I[settings], I[settings + 1], I[settings + 2]
     lists, length = head + FIT_HEAD, max(rows, capacity) + _SPARE
-    vectors, scalars = lists + 3 * width, I[at + 6]
+    vectors = lists + 3 * width
+    scalars = I[at + 6]
     return _Fit(
         shifted(I, head), shifted(F, head), rows, width, capacity,
         I[settings + 3] != 0, I[settings + 4] != 0, I[settings + 5] != 0,
@@ -132,7 +137,8 @@ def _solve(fit: _Fit, x: Pointer, start: int, stop: int) -> None:
         x[i + 3] = (d - s[i] * a - s[i + 1] * b - s[i + 2] * c) * reciprocals[i + 3]
         i += 4
     for last in range(i, stop):
-        p, a = _row(fit, last), x[last]
+        p = _row(fit, last)
+        a = x[last]
         for j in range(start, last):
             a -= p[j] * x[j]
         x[last] = a * reciprocals[last]
@@ -149,7 +155,8 @@ def _operand(fit: _Fit, i: int, column: Pointer) -> Pointer:
 @inlined
 def _products(fit: _Fit, site: int) -> tuple[float, float]:
     """Put the column's products with the members in `trial`. Gives those with itself and `y`."""
-    order, n = fit.words[_ORDER], fit.rows
+    order = fit.words[_ORDER]
+    n = fit.rows
     if fit.has_gram:
         for i in range(order):
             fit.trial[i] = fit.precision * fit.gram[fit.members[i] * fit.width + site]
@@ -175,7 +182,8 @@ def _products(fit: _Fit, site: int) -> tuple[float, float]:
 @routine
 def _inner(I: Pointer, head: int, a: Pointer, b: Pointer) -> float:
     """`a'Wb`."""
-    fit, total = _open(I, head), 0.0
+    fit = _open(I, head)
+    total = 0.0
     if not fit.has_weights:
         return fit.precision * _dot(a, b, fit.rows)
     for i in range(fit.rows):
@@ -200,8 +208,11 @@ def _project(
 
     Each pass regresses the residual of the last, which mends its rounding errors.
     """
-    fit, left = _open(I, head), math.inf
-    order, n, step = fit.words[_ORDER], fit.rows, fit.correction
+    fit = _open(I, head)
+    left = math.inf
+    order = fit.words[_ORDER]
+    n = fit.rows
+    step = fit.correction
     for i in range(order):
         solved[i] = coefficients[i] = 0.0
     for j in range(n):
@@ -215,7 +226,8 @@ def _project(
             solved[i] += step[i]
         gain = _dot(step, step, order)
         for i in range(order - 1, -1, -1):
-            change, row = step[i] * fit.reciprocals[i], _row(fit, i)
+            change = step[i] * fit.reciprocals[i]
+            row = _row(fit, i)
             column = shifted(fit.columns, fit.members[i] * n)
             coefficients[i] += change
             for j in range(i):
@@ -267,7 +279,10 @@ def _price(I: Pointer, head: int, site: int, new: float) -> tuple[float, float]:
     The first is zero for a redundant column in least squares.
     """
     fit = _open(I, head)
-    order, old, trial, start = fit.words[_ORDER], fit.held[site], fit.trial, 0
+    order = fit.words[_ORDER]
+    old = fit.held[site]
+    trial = fit.trial
+    start = 0
     square = moment = 0.0
     if fit.words[_IS_WIDE]:
         for i in range(order):
@@ -311,14 +326,18 @@ def _append(fit: _Fit, site: int) -> None:
     row[order] = math.sqrt(fit.trial[order])
     fit.reciprocals[order] = 1.0 / row[order]
     fit.solved[order] *= fit.reciprocals[order]
-    fit.members[order], fit.words[_ORDER] = site, order + 1
+    fit.members[order] = site
+    fit.words[_ORDER] = order + 1
     fit.words[_IS_DELICATE] |= fit.trial[order + 1] != 0.0
 
 
 @inlined
 def _remove(fit: _Fit, site: int) -> None:
     """Drop the column's row, and rotate the later rows back into a triangle."""
-    order, place, cosines, sines = fit.words[_ORDER], _place(fit, site), fit.first, fit.second
+    order = fit.words[_ORDER]
+    place = _place(fit, site)
+    cosines = fit.first
+    sines = fit.second
     for i in range(place, order - 1):
         old, new = _row(fit, i + 1), _row(fit, i)
         for j in range(place):
@@ -341,14 +360,19 @@ def _remove(fit: _Fit, site: int) -> None:
 def _widen(I: Pointer, head: int, change: float) -> None:
     """Multiply the wide factor by that of `1 + change * trial trial'`."""
     fit = _open(I, head)
-    diagonal, below, before, carried = fit.first, fit.second, 1.0, 0.0
+    diagonal = fit.first
+    below = fit.second
+    before = 1.0
+    carried = 0.0
     for i in range(fit.rows):
         after = before + change * fit.trial[i] ** 2
         diagonal[i] = math.sqrt(after / before)
         below[i] = change * fit.trial[i] / (before * diagonal[i])
         fit.solved[i] = (fit.solved[i] - fit.trial[i] * carried) / diagonal[i]
-        carried, before = carried + below[i] * fit.solved[i], after
-        row, later = _row(fit, i), 0.0
+        carried = carried + below[i] * fit.solved[i]
+        before = after
+        row = _row(fit, i)
+        later = 0.0
         for j in range(i, -1, -1):
             entry = row[j]
             row[j] = entry * diagonal[j] + below[j] * later
@@ -360,7 +384,8 @@ def _widen(I: Pointer, head: int, change: float) -> None:
 def _apply(I: Pointer, head: int, site: int, new: float) -> bool:
     """Change the factor. False if it has to be made afresh instead."""
     fit = _open(I, head)
-    old, is_wide = fit.held[site], fit.words[_IS_WIDE] != 0
+    old = fit.held[site]
+    is_wide = fit.words[_IS_WIDE] != 0
     if not is_wide and old == 0.0 and fit.words[_ORDER] == fit.capacity:
         return False
     growth, rise = _price(I, head, site, new)
@@ -392,13 +417,16 @@ def _build_wide(I: Pointer, head: int) -> bool:
     for i in range(n * (n + 1) // 2):
         fit.factor[i] = 0.0
     for site in range(fit.width):
-        column, fit.held[site] = shifted(fit.columns, site * n), fit.variances[site]
+        column = shifted(fit.columns, site * n)
+        fit.held[site] = fit.variances[site]
         for i in range(n if fit.held[site] != 0.0 else 0):
-            row, scale = _row(fit, i), fit.held[site] * column[i]
+            row = _row(fit, i)
+            scale = fit.held[site] * column[i]
             for j in range(i + 1):
                 row[j] += scale * column[j]
     for i in range(n):
-        row, noise = _row(fit, i), 1.0 / (fit.precision * fit.weights[i if fit.has_weights else 0])
+        row = _row(fit, i)
+        noise = 1.0 / (fit.precision * fit.weights[i if fit.has_weights else 0])
         for j in range(i):
             row[j] = (row[j] - _dot(row, _row(fit, j), j)) * fit.reciprocals[j]
         pivot = noise + max(row[i] - _dot(row, row, i), 0.0)
@@ -439,14 +467,17 @@ def _result(fit: _Fit, growth: float, rise: float) -> float:
 @routine
 def _build(I: Pointer, head: int) -> float:
     """Make the factor afresh for the present variances."""
-    fit, count, is_valid = _open(I, head), 0, True
+    fit = _open(I, head)
+    count = 0
+    is_valid = True
     for site in range(fit.width):
         fit.held[site] = 0.0
         count += fit.variances[site] != 0.0
         is_valid &= 0.0 <= fit.variances[site] < math.inf
     fit.words[_ORDER] = fit.words[_IS_DELICATE] = 0
     fit.words[_IS_WIDE] = count > fit.rows and not fit.is_flat
-    fit.numbers[_LOG_DET], fit.numbers[_QUADRATIC] = 0.0, fit.energy
+    fit.numbers[_LOG_DET] = 0.0
+    fit.numbers[_QUADRATIC] = fit.energy
     is_valid &= count <= fit.capacity or not fit.is_flat
     if not (is_valid and fit.words[_IS_WIDE] != 0 and _build_wide(I, head)):
         if fit.words[_IS_WIDE]:
@@ -454,7 +485,8 @@ def _build(I: Pointer, head: int) -> float:
         for site in range(fit.width):
             if is_valid and fit.variances[site] != 0.0:
                 is_valid = _apply(I, head, site, fit.variances[site])
-    fit.words[_COUNT], fit.words[_UPDATES] = count, 0 if is_valid else _SPOILT
+    fit.words[_COUNT] = count
+    fit.words[_UPDATES] = 0 if is_valid else _SPOILT
     return _result(fit, 1.0, 0.0) if is_valid else math.inf if fit.is_flat else math.nan
 
 
@@ -471,7 +503,8 @@ def _enqueue(fit: _Fit, length: int, sites: Pointer, count: int) -> int:
     """List the sites that the factor lags at. Falls go first, so that room is made for rises."""
     for is_fall in (True, False):
         for k in range(count):
-            new, old = fit.variances[sites[k]], fit.held[sites[k]]
+            new = fit.variances[sites[k]]
+            old = fit.held[sites[k]]
             if new != old and (new < old) == is_fall:
                 fit.queue[length] = sites[k]
                 length += 1

@@ -51,8 +51,11 @@ def taped(
 
 
 class _Assembler:
+    """Gives each variable its addresses on the tape, writing instructions as it goes."""
+
     def __init__(self, inputs: Sequence[Variable], facts: Facts) -> None:
-        self.facts, self.writer = facts, Writer()
+        self.facts = facts
+        self.writer = Writer()
         self._values = {v: self._reserve(v) for v in inputs}
 
     def _reserve(self, variable: Variable) -> Ints:
@@ -127,7 +130,8 @@ def _translate(op: Any, node: Apply, value: _Assembler) -> Ints | None:
 @_translate.register
 def _elementwise(op: Elemwise, node: Apply, value: _Assembler) -> Ints | None:
     """By the formulas of the ratio compiler."""
-    name, output = scalar_name(op) or "", node.outputs[0]
+    name = scalar_name(op) or ""
+    output = node.outputs[0]
     if name not in FORMULAS:
         return None
     symbols = [_symbol(v, k, value) for k, v in enumerate(node.inputs)]
@@ -151,7 +155,8 @@ def _symbol(variable: Variable, number: int, value: _Assembler) -> Expr:
 @_translate.register(All)
 @_translate.register(AnyOp)
 def _reduction(op: Any, node: Apply, value: _Assembler) -> Ints | None:
-    x, writer = value(node.inputs[0]), value.writer
+    x = value(node.inputs[0])
+    writer = value.writer
     axes = tuple(range(x.ndim)) if op.axis is None else tuple(a % x.ndim for a in op.axis)
     if isinstance(op, Sum | Max):
         is_wide = isinstance(op, Max) or holds_sum(node.outputs[0], node.inputs[0])
@@ -168,7 +173,8 @@ def _reduction(op: Any, node: Apply, value: _Assembler) -> Ints | None:
 def _check(op: CheckParameterValue, node: Apply, value: _Assembler) -> Ints | None:
     if not op.can_be_replaced_by_ninf:
         return None
-    result, impossible = value(node.inputs[0]), value.writer.constant(-np.inf)
+    result = value(node.inputs[0])
+    impossible = value.writer.constant(-np.inf)
     for condition in node.inputs[1:]:
         result = value.writer.elementwise(machine.SELECT, value(condition), result, impossible)
     return result

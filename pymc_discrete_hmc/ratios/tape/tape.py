@@ -39,7 +39,10 @@ class Tape:
     def __init__(
         self, memory: Ints, inputs: list[Slot], parts: list[Ints | NumpyStep], outputs: list[Any]
     ) -> None:
-        self._memory, self._inputs, self.parts, self._outputs = memory, inputs, parts, outputs
+        self._memory = memory
+        self._inputs = inputs
+        self.parts = parts
+        self._outputs = outputs
         run_tape(memory, np.zeros((0, 6), np.int64))  # compile now, so that workers inherit it
 
     @property
@@ -69,7 +72,8 @@ class Tape:
     def _runner(self, part: Ints | NumpyStep) -> Callable[[], None]:
         if not isinstance(part, NumpyStep):
             return functools.partial(run_tape, self._memory, part)
-        step, read = step_for(part.node), self._reader(part.inputs)
+        step = step_for(part.node)
+        read = self._reader(part.inputs)
         views = [slot.view(self._memory) for slot in part.outputs]
 
         def run() -> None:

@@ -22,6 +22,8 @@ class NoTape(Exception):
 
 
 class Writer:
+    """Collects a tape's instructions and constants, and hands out its memory."""
+
     def __init__(self) -> None:
         self._size = 0
         self._contents: list[tuple[int, Ints]] = []
@@ -30,7 +32,8 @@ class Writer:
         self._known: dict[Hashable, int] = {}  # results and constants, so that none comes twice
 
     def reserve(self, shape: tuple[int, ...]) -> int:
-        address, self._size = self._size, self._size + math.prod(shape)
+        address = self._size
+        self._size = self._size + math.prod(shape)
         if self._size > _MAX_WORDS:
             raise NoTape
         return address
@@ -71,7 +74,8 @@ class Writer:
 
     def reduce(self, code: int, x: Ints, axes: tuple[int, ...]) -> Ints:
         kept = [axis for axis in range(x.ndim) if axis not in axes]
-        rows, length = x.transpose(*kept, *axes), math.prod(x.shape[axis] for axis in axes)
+        rows = x.transpose(*kept, *axes)
+        length = math.prod(x.shape[axis] for axis in axes)
         return self.write(code, rows.shape[: len(kept)], self.together(rows), length)
 
     def hand_over(self, step: NumpyStep) -> None:
