@@ -9,6 +9,8 @@ from benchmarks.peers.samplers import OURS, installed
 from benchmarks.peers.scores import all_scores
 from benchmarks.peers.targets import Target, measure, verdict
 
+pytestmark = pytest.mark.slow
+
 
 def runs(sampler, ess, mean=0.0, **others):
     columns = {"mu": Column(mean, 1.0, ess), **others}

@@ -16,6 +16,8 @@ from pymc_discrete_hmc.ratios.rules import scalars
 from pymc_discrete_hmc.spaces import support
 from tests.pages import PAGES, ROOT, interpret_and_shorten, run_page
 
+pytestmark = pytest.mark.slow
+
 # The README has a test of its own below, and the cluster's page has test_cluster.py.
 GUIDES = [
     page

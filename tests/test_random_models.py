@@ -25,7 +25,7 @@ from tests.random_models import random_model
 # Beyond the first few, a regression that is nearly singular, and a component on tied values.
 SEEDS = sorted({*range(int(os.environ.get("RANDOM_MODELS", 6))), 254, 425})
 
-pytestmark = pytest.mark.filterwarnings("error:DiscreteHMC")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:DiscreteHMC")]
 
 
 def moved_far(point, start, free, rng):

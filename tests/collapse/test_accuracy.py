@@ -53,6 +53,7 @@ def assert_accurate(model, expected, start, labels):
             target.discard()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "slopes"), [(0.3, np.ones(6)), (1e8, NOISE[:, 1].round())])
 def test_a_far_cluster(spread, slopes):
     """Under the vague prior, an empty label may take up any cluster."""

@@ -37,6 +37,7 @@ def test_marginal_times_conditional_is_the_model(build):
     case_of(build).assert_factorises()
 
 
+@pytest.mark.slow
 @each_family
 def test_ratios_follow_the_marginal(build):
     case_of(build).assert_ratios_follow()

@@ -413,6 +413,7 @@ ZOO_COLLAPSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.ZOO)
 def test_zoo(name):
     if name in zoo.NEEDS_PYMC_EXTRAS:

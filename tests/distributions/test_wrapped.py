@@ -56,6 +56,7 @@ def test_a_wrapper_gets_our_step_and_starts_at_an_ordering(wrapper):
     assert sorted(default_start(model)["x"]) == [0, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", ["listed", "stacked", "own logp"])
 def test_plain_sampling_of_a_wrapper_is_exact(wrapper):
     with pm.Model() as model:

@@ -29,6 +29,8 @@ from tests.insides import (
 )
 from tests.kernels import recompiled
 
+pytestmark = pytest.mark.slow
+
 ORDERINGS = list(itertools.permutations(range(5)))
 
 
@@ -186,7 +188,6 @@ def break_the_scan(fault, monkeypatch):
     monkeypatch.setattr(trajectory, "collective_sweep", broken.collective_sweep)
 
 
-@pytest.mark.slow
 def test_invariance_catches_a_momentum_that_is_not_pushed(monkeypatch):
     """Its error in the states alone is too small for a long run to be sure of."""
     break_the_scan(without_push, monkeypatch)
@@ -195,7 +196,6 @@ def test_invariance_catches_a_momentum_that_is_not_pushed(monkeypatch):
     assert min(invariance_p_values(step, law)) < ALPHA
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", [without_drift, with_wrong_sign, too_lenient])
 def test_both_tests_catch_a_broken_kernel(fault, monkeypatch):
     break_the_scan(fault, monkeypatch)

@@ -15,6 +15,8 @@ from pymc_discrete_hmc.model.variables import default_start
 from tests.exactness import ALPHA, long_run_p_value, run_chain
 from tests.process_cases import small
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def script(monkeypatch):

@@ -88,6 +88,7 @@ def test_a_read_only_cache(folder, monkeypatch):
     folder.chmod(0o700)
 
 
+@pytest.mark.slow
 def test_several_processes_fill_it_at_once(folder):
     workers = [multiprocessing.get_context("fork").Process(target=compilations) for _ in range(4)]
     for worker in workers:
@@ -110,6 +111,7 @@ print(len(passes.buffer))
 """
 
 
+@pytest.mark.slow
 def test_a_spawned_worker_compiles_nothing():
     model = zoo.logistic_selection("tiny")
     parcel = cloudpickle.dumps((DiscreteHMC(model=model), perturbed_point(model)))

@@ -13,6 +13,8 @@ from pymc_discrete_hmc.ratios.discrete_gradient import LogpGradient
 from pymc_discrete_hmc.spaces.space import Space
 from tests.exactness import INTERPRETED
 
+pytestmark = pytest.mark.slow
+
 P = np.array([0.2, 0.5, 0.7])
 X = np.random.default_rng(0).normal(size=(5, 3))
 Y = np.arange(5.0)

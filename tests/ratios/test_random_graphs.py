@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytensor.tensor as pt
+import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from pytensor.compile.mode import Mode
 
 from tests.ratios.walks import N, density_of, walk
+
+pytestmark = pytest.mark.slow
 
 PYTHON = Mode(linker="py", optimizer=None)
 

@@ -46,6 +46,7 @@ TIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [BINARY, ORDERING, LARGE, {}])
 def test_ties_along_a_walk(options):
     builds = [build for build, own in TIES.values() if own == options]

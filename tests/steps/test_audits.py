@@ -113,6 +113,7 @@ def p_value_of_slices(scale):
     return stats.kstest(starts, cdf).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1e3])
 def test_slices_keep_the_law_at_any_scale(scale):
     assert p_value_of_slices(scale) > ALPHA

@@ -48,6 +48,7 @@ def test_a_fault_that_the_first_check_misses_is_caught_in_the_chain(broken_produ
     assert len(warnings) == 1 and "failed a check while sampling" in warnings[0]
 
 
+@pytest.mark.slow
 def test_a_graph_that_cannot_be_lowered_is_still_sampled_exactly(monkeypatch):
     monkeypatch.setitem(scalars.FORMULAS, "Tanh", lambda x: 1 / 0)
     with pm.Model() as model:

@@ -68,6 +68,7 @@ def assert_mixture_is_exact(step, model, draws, ours):
     return found[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("is_conditional", "has_second_step"),
     [(False, False), (True, False), (False, True), (True, True)],
@@ -86,6 +87,7 @@ def test_labels_and_parents_match_the_closed_form(is_conditional, has_second_ste
     assert found["dhmc_rounds"] > 1 or not is_conditional
 
 
+@pytest.mark.slow
 def test_automatic_assignment_adds_nuts_and_stays_exact():
     y = np.array([0.0, 2.0])
     with pm.Model():

@@ -21,6 +21,8 @@ from tests.insides import (
     scan_settings,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def require(condition):
     pm.Potential("constraint", pt.switch(condition, 0.0, -np.inf))

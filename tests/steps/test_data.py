@@ -48,6 +48,7 @@ def test_kinds_of_data(design, response):
     assert_tracks_the_model(DiscreteHMC(model=model), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dawid_skene", "logistic_selection", "n_mixture"])
 def test_single_precision(name):
     with pytensor.config.change_flags(floatX="float32"):

@@ -22,6 +22,8 @@ from tests.exactness import (
 )
 from tests.process_cases import EDGE_NUMBERS, EDGES, arguments, small
 
+pytestmark = pytest.mark.slow
+
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "compile_kwargs": UNCOMPILED}
 

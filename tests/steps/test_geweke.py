@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 from pymc.step_methods.compound import CompoundStep
 
 from pymc_discrete_hmc import DiscreteHMC
@@ -9,6 +10,8 @@ from tests.exactness import ALPHA, batch_p_value
 from tests.insides import (
     sampler_of,
 )
+
+pytestmark = pytest.mark.slow
 
 WEIGHTS, CENTRES = np.array([0.5, 0.3, 0.2]), np.array([-1.0, 0.0, 2.0])
 

@@ -79,6 +79,7 @@ def test_the_incoming_point_is_left_alone():
     assert set(stats) == {*STATS, "warning"}
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_draws():
     with pm.Model():
         z, k = pm.Categorical("z", [0.2, 0.3, 0.5], shape=5), pm.Poisson("k", 200.0)

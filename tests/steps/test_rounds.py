@@ -15,6 +15,8 @@ from tests.insides import (
 )
 from tests.sampling import sample
 
+pytestmark = pytest.mark.slow
+
 ORDERED = pm.distributions.transforms.ordered
 Y = np.array([-1.3, -0.6, -0.2, 0.1, 0.5, 0.9, 1.1, 1.4, 2.0, 2.6])
 COUNTS = np.array([0, 1, 1, 2, 3, 3, 5, 6])

@@ -29,6 +29,7 @@ def run(step, point, first, last, tune=130):
     return rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "make"),
     [

@@ -21,7 +21,10 @@ from tests.insides import (
 )
 from tests.process_cases import arguments, small
 
-pytestmark = pytest.mark.filterwarnings("ignore:UnadjustedDiscreteHMC is biased")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:UnadjustedDiscreteHMC is biased"),
+]
 
 
 def step_on(space, directions="site", **options):

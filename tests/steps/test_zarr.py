@@ -11,6 +11,8 @@ import pymc_discrete_hmc as dhmc
 from pymc_discrete_hmc.model.variables import default_start
 from tests.sampling import sample
 
+pytestmark = pytest.mark.slow
+
 zarr, pickles = pytest.importorskip("zarr"), pytest.importorskip("numcodecs.pickles")
 
 EXACT = partial(dhmc.EventDrivenDiscreteHMC, duration=1, refresh_rate=1)

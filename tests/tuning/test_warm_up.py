@@ -29,6 +29,8 @@ from tests.insides import (
 )
 from tests.sampling import sample
 
+pytestmark = pytest.mark.slow
+
 
 def tuned(model, tune=400, draws=1, **options):
     step = DiscreteHMC(model=model, rng=1, collapse=False, **options)

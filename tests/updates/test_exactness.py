@@ -139,6 +139,7 @@ def concrete_kinds(base):
             yield from concrete_kinds(kind)
 
 
+@pytest.mark.slow
 def test_every_kind_of_update_keeps_the_law():
     """A new kind needs a model here whose schedule has it."""
     found = {update: p for build in MODELS for update, p in p_values_of(build).items()}
@@ -150,6 +151,7 @@ def failing(build):
     return {type(update).__name__ for update, p in p_values(build).items() if p < ALPHA}
 
 
+@pytest.mark.slow
 def test_a_missing_jacobian_is_noticed(monkeypatch):
     def scales():
         z = pm.Bernoulli("z", 0.5, shape=64)

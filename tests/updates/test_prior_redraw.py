@@ -98,6 +98,7 @@ def p_value_of_a_chain(prior, law):
     return batch_p_value(rows[300:], expected, batches=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "law"),
     [(pm.Normal, stats.norm(0.3, 1.5)), (pm.Laplace, stats.laplace(0.3, 1.5))],
@@ -129,6 +130,7 @@ def redraw_all(kind, x, indicators, nu, mean, scale, rng):
         x[k] = mean[k] + scale[k] * rng.standard_normal()
 
 
+@pytest.mark.slow
 def test_redrawing_the_active_coefficients_too_is_noticed(monkeypatch):
     monkeypatch.setattr(prior_redraw, "redraw_inactive", redraw_all)
     assert p_value_of_a_chain(pm.Normal, stats.norm(0.3, 1.5)) < ALPHA

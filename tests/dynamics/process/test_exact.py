@@ -18,6 +18,8 @@ from pymc_discrete_hmc.native.buffer import STATE, run_init
 from tests.exactness import ALPHA, Law, batch_p_value, independent_p_value, long_run_p_value
 from tests.process_cases import BALANCES, CASES, chain_for, mean_balance, small
 
+pytestmark = pytest.mark.slow
+
 REFRESHES = {
     "periodic": {"refresh_rate": 0.45},
     "exponential": {"refresh_rate": 0.45, "is_exponential": True},

@@ -12,6 +12,8 @@ from pymc_discrete_hmc.process.reach import change_of
 from tests import process_cases as cases
 from tests.process_cases import BALANCES, CASES, chain_for, small
 
+pytestmark = pytest.mark.slow
+
 
 def read_generator(case, **options):
     """The base rates and directions between all states, and each state's drift."""
