@@ -241,7 +241,9 @@ class _Function(ast.NodeVisitor):
         return self._operate(node.ops[0], node.left, node.comparators[0])
 
     def visit_BoolOp(self, node: ast.BoolOp) -> Value:
-        """Only for a test of truth, and all its parts are evaluated."""
+        """Only for a test of truth. All its parts are evaluated, so none may read memory."""
+        if any(isinstance(x, ast.Subscript | ast.Call) for x in ast.walk(node)):
+            self.generic_visit(node)
         join = self._builder.or_ if isinstance(node.op, ast.Or) else self._builder.and_
         tests = [self._as(x, types.boolean) for x in node.values]
         return Value(functools.reduce(join, tests), types.boolean)

@@ -30,6 +30,7 @@ class Verdicts:
         self._facts = ties.facts
         self.outputs = stabilised([*density.terms, *density.statistics])
         self.variables: list[Variable] = []
+        self.has_tied_data = False
         for node in nodes_behind(self.outputs, lambda v: False):
             if node.outputs[0] in self._facts:
                 self._settle_data(node.outputs[0])
@@ -47,6 +48,7 @@ class Verdicts:
 
     def _settle_data(self, variable: Variable) -> None:
         if self._ties.is_fragile(variable) and np.any(self._facts[self._ties.nearness(variable)]):
+            self.has_tied_data = True
             self._facts.correct(variable, self._deferred([], [variable])()[0])
 
     def function(self, outputs: Sequence[Variable]) -> Callable[..., Sequence]:

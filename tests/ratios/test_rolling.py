@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import many_variables
 from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.terms import model_density, terms_of
 from pymc_discrete_hmc.model.trials import proposals
 from pymc_discrete_hmc.model.variables import choose_variables, default_start
@@ -26,6 +27,7 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
 )
+from tests.insides import sampler_of, target_of
 
 MOVES = many_variables.MOVES
 
@@ -302,3 +304,66 @@ def test_a_chain_keeps_the_models_log_density(build, collapsed):
         point, (stats,) = step.step(point)
         (expected,) = logp(*(point[v.name] for v in model.value_vars))
         assert stats["dhmc_logp"] == pytest.approx(expected) and not stats["warning"]
+
+
+def factors_of_one():
+    for k in range(20):
+        z = pm.DiscreteUniform(f"z{k}", 0, 5, initval=1)
+        p = np.array([1.0, 0.9])[k % 2] * pm.math.sigmoid(10.0 * z + 0.1)
+        pm.Potential(f"y{k}", pt.log(1 - p))
+    return {"z0": 5}, -50.1 + np.log1p(np.exp(10.1))
+
+
+def factors_of_zero():
+    for k in range(20):
+        p, y = 0.5 * pm.Bernoulli(f"z{k}", 0.5, initval=1), float(k % 2)
+        pm.Potential(f"y{k}", y * pt.log(p) + (1 - y) * pt.log(1 - p))
+    return {"z0": 0}, np.log(2)
+
+
+def capped_if(total):
+    """Ten tenths, added in order, come to less than 1."""
+    for k in range(10):
+        pm.Normal(f"y{k}", pm.Bernoulli(f"z{k}", 0.5), observed=k / 10)
+    n = pm.DiscreteUniform("zn", 0, 200, initval=40)
+    pm.Potential("cap", pt.switch((n > 115) & (total >= 1.0), -50.0, 0.0))
+    return {"zn": 150}, 0.0
+
+
+def tied_data():
+    tenths = pm.Data("tenths", np.full(10, 0.1))
+    return capped_if(sum(tenths[k] for k in range(10)))
+
+
+def tied_integers_of_another_step():
+    counts = pm.Poisson("counts", 1, shape=10, initval=np.ones(10, int))
+    tenths = np.float64(0.1) * counts
+    return capped_if(sum(tenths[k] for k in range(10)))
+
+
+@pytest.mark.parametrize(
+    "build", [factors_of_one, factors_of_zero, tied_data, tied_integers_of_another_step]
+)
+def test_a_state_that_no_check_reaches_has_the_models_density(build):
+    with pm.Model() as model:
+        changes, log_ratio = build()
+        step = DiscreteHMC(
+            [v for v in model.free_RVs if v.name[0] == "z"], compile_kwargs=INTERPRETED
+        )
+    target, space, start = target_of(step), sampler_of(step).space, default_start(model)
+    before, after = (target.restart(space.state_of(x)) for x in (start, start | changes))
+    assert after - before == pytest.approx(log_ratio)
+    assert sampler_of(step).density.failure is None
+
+
+def test_large_matrix_products_are_not_spread_out():
+    X = np.ones((250, 1000))
+    with pm.Model() as model:
+        B = pm.Normal("B", shape=(20, 1000))
+        for k in range(20):
+            pm.Normal(f"y{k}", pm.Bernoulli(f"z{k}", 0.5) * pt.dot(X, B[k]), observed=np.zeros(250))
+    prepared = PreparedModel(model, model.discrete_value_vars)
+    shorter = rolled(prepared.graph_of(prepared.terms))
+    facts, nodes = shorter.facts(), evaluate.nodes_behind(shorter.terms, lambda v: False)
+    arrays = [x for node in nodes for x in node.outputs if facts.is_fixed(x)]
+    assert max(map(facts.size, arrays)) <= X.size

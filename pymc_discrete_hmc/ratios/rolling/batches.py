@@ -4,6 +4,7 @@ PyTensor would vectorise a read or a write as a `Blockwise`, which a move must c
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -61,6 +62,9 @@ class Batch:
         if self.which is None:
             return pt.atleast_Nd(x, n=ndim + 1)
         return x.dimshuffle(0, *"x" * (ndim + 1 - x.ndim), *range(1, x.ndim))
+
+
+_MAX_PRODUCTS = 2**17  # in a batch of matrix products, which holds them all at once
 
 
 class Job(NamedTuple):
@@ -132,9 +136,11 @@ def _joined(op: Any, job: Job) -> Variable | None:
 
 
 @_batches(Dot)
-def _product(op: Any, job: Job) -> Variable:
+def _product(op: Any, job: Job) -> Variable | None:
     left, right = job.inputs
     x = left.padded(2)
+    if math.prod(job.shape) * (x.type.shape[-1] or _MAX_PRODUCTS) > _MAX_PRODUCTS:
+        return None
     y = right.padded(2) if job.model.owner.inputs[1].ndim == 2 else right.padded(1)[..., None]
     return (x[..., None] * y[:, None]).sum(axis=2).astype(job.model.dtype).reshape(job.shape)
 

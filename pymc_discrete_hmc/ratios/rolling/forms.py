@@ -13,6 +13,7 @@ from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
 from pymc_discrete_hmc.ratios.rolling.totals import running_totals
 
 _LARGEST_COMPARED = 1024  # elements of a constant
+_ARITHMETIC = ("Add", "Sub", "Mul", "TrueDiv", "Pow")
 
 
 class Forms:
@@ -44,7 +45,8 @@ class Forms:
             if total := self.totals.get(variable):  # its links are alike, however long their past
                 self._describe(variable, total.links[0], [])
             else:
-                self._describe(variable, (variable.owner.op, variable.index), self.inputs(variable))
+                origin = variable.owner.op, variable.index, self._special_operands(variable)
+                self._describe(variable, origin, self.inputs(variable))
 
     def stand_in(self, variable: Variable) -> Variable:
         """For any variable of the graph."""
@@ -101,6 +103,14 @@ class Forms:
         is_whole = all(is_array(v) and v.type.dtype[0] != "f" for v in (*inputs, *node.outputs))
         is_folded = is_whole and all(isinstance(v, Constant) for v in inputs)
         return is_folded or isinstance(node.op, Shape | Shape_i)
+
+    def _special_operands(self, variable: Variable) -> Hashable:
+        """PyTensor drops `1 * x` and `0 * x`, which decides whether a log overflows or is NaN. It
+        could not do so in a batch whose numbers differ."""
+        if scalar_name(variable.owner.op) not in _ARITHMETIC or variable.dtype[0] != "f":
+            return ()
+        data = [self._facts.get(v, np.nan) for v in self.inputs(variable)]
+        return tuple(next((n for n in (0, 1, -1) if np.all(x == n)), None) for x in data)
 
     def _describe(self, variable: Variable, origin: Hashable, inputs: Sequence[Variable]) -> None:
         facts = self._facts

@@ -212,7 +212,9 @@ class _Roller:
             return None
         if isinstance(node.op, MakeVector | Join) and len(data_of(node)) >= MANY:
             return self._joined(variable)
-        if scalar_name(node.op) in _FOLDS and len(parts := self._operands(variable)) >= MANY:
+        # Data cost no code, and another order of adding them could tip a comparison.
+        may_fold = scalar_name(node.op) in _FOLDS and variable not in self._facts
+        if may_fold and len(parts := self._operands(variable)) >= MANY:
             return self._folded(variable, parts)
         return None
 
