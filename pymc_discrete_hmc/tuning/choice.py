@@ -97,7 +97,7 @@ class ChoiceTuner(Tuner):
         """Over a baseline that gave an effective sample for the cost of its cheapest draw."""
         share = _least_shares(self._records)[CHALLENGER]
         cheapest = min(turn.cost for turn in self._records[BASELINE])
-        cost = np.mean([turn.cost for turn in self._records[CHALLENGER]])
+        cost = float(np.mean([turn.cost for turn in self._records[CHALLENGER]]))
         return min(self._gain(), share * cheapest / cost / self._margin) if share > _QUICK else 0.0
 
 
