@@ -5,7 +5,6 @@ the event-driven step. So all samplers count their work in the same way.
 """
 
 import math
-from typing import Any
 
 import numba
 import pymc as pm
@@ -19,7 +18,9 @@ from pymc_discrete_hmc.dynamics.process.neighbours import move_of
 from pymc_discrete_hmc.dynamics.process.rates import survey
 from pymc_discrete_hmc.dynamics.tally import JUMPS, RATIOS
 from pymc_discrete_hmc.native.buffer import discard
+from pymc_discrete_hmc.native.calls import ByName
 from pymc_discrete_hmc.native.intrinsics import pointer_to
+from pymc_discrete_hmc.process.update import Simulation
 
 
 class BaseProcess(EventDrivenDiscreteHMC):
@@ -28,8 +29,8 @@ class BaseProcess(EventDrivenDiscreteHMC):
     def __init__(self, *, model: pm.Model, duration: float) -> None:
         super().__init__(directions="site", duration=duration, refresh_rate=0, model=model)
 
-    def _kernel(self) -> tuple[Any, Any]:
-        return _run_base, self._duration
+    def _simulation(self) -> Simulation:
+        return super()._simulation()._replace(kernel=ByName(_run_base))
 
 
 class MetropolisHastings(EventDrivenDiscreteHMC):
@@ -40,8 +41,8 @@ class MetropolisHastings(EventDrivenDiscreteHMC):
         self._plan = int(iterations), is_skew
         super().__init__(directions="count", duration=1, refresh_rate=0, model=model)
 
-    def _kernel(self) -> tuple[Any, Any]:
-        return _run_metropolis, self._plan
+    def _simulation(self) -> Simulation:
+        return super()._simulation()._replace(kernel=ByName(_run_metropolis), length=self._plan)
 
 
 @numba.njit

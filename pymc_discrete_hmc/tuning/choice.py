@@ -84,7 +84,7 @@ class ChoiceTuner(Tuner):
         """The challenger's progress for its cost, over the baseline's, in the later turns."""
         later = [record[-max(len(record) // 2, _MIN_TURNS) :] for record in self._records]
         shares = _least_shares(later)
-        jumps = [np.mean([turn.jumps for turn in record]) for record in later]
+        jumps = [float(np.mean([turn.jumps for turn in record])) for record in later]
         costs = [np.mean([turn.cost for turn in record]) for record in later]
         if jumps[BASELINE] < 1:
             return 0.0  # sites that hardly move show nothing of how they would mix
