@@ -1,5 +1,6 @@
 """`sampling_state` restores a chain, bit for bit, at any stage and in any process."""
 
+import io
 import pickle
 
 import numpy as np
@@ -74,3 +75,19 @@ def test_the_empty_state_of_the_first_release_changes_nothing():
     before = step.sampling_state
     step.sampling_state = DataClassState()
     assert equal_dataclass_values(step.sampling_state, before)
+
+
+def test_a_stored_state_opens_with_one_class_of_ours():
+    """A `ZarrTrace` may hold it, so that class must keep its name and its fields."""
+
+    class Opener(pickle.Unpickler):
+        def find_class(self, module, name):
+            ours.extend([f"{module}.{name}"] if "discrete_hmc" in module else [])
+            return super().find_class(module, name)
+
+    ours, model = [], mixture()
+    step = DiscreteHMC(model=model)
+    step.step(perturbed_point(model))
+    state = Opener(io.BytesIO(pickle.dumps(step.sampling_state))).load()
+    assert ours == ["pymc_discrete_hmc.steps.base.DiscreteStepState"]
+    assert list(vars(state)) == ["var_names", "rng", "tune", "_saved_chain"]
