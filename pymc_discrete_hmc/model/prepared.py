@@ -24,6 +24,12 @@ class Findings:
     collapse_failure: str | None = None
     ratio_failure: str | None = None
 
+    def after(self, failure: str, was_collapsed: bool) -> "Findings":
+        """A collapse is given up first, and only then the fast ratios."""
+        if was_collapsed:
+            return dataclasses.replace(self, collapse_failure=failure)
+        return dataclasses.replace(self, ratio_failure=failure)
+
 
 class PreparedModel:
     """`others` has the start's value of each input that is not a site, live data included."""

@@ -54,7 +54,6 @@ class Chain:
         self.context = Context(self.state, rng, sampler.statistics, records, memory)
         self._main = Tracker.of(sampler.density, self.context)
         self._joint = JointAudit(sampler) if sampler.conditionals else None
-        self._flags = [name for name, kind in sampler.statistics.items() if kind is np.bool_]
 
     def start(self, point: Point, length: int | None = None) -> Point:
         """As `go_to`. The first settings are guessed there. `length` counts the draws to come."""
@@ -113,13 +112,9 @@ class Chain:
         if not progress.is_frozen:
             self._learn()
         progress.draws += 1
-        stats = dict(zip(self.sampler.statistics, context.record.item(0), strict=True))
+        stats = context.statistics()
         stats["dhmc_ratios"] += progress.private_ratios
         progress.private_ratios = 0
-        for name in self._flags:
-            stats[name] = bool(stats[name])
-        for name, array in context.extras.items():
-            stats[name] = array.copy()[()]
         point = point | self.state.to_point(self.sampler.variables)
         self._watch(tune)
         if is_audited or not math.isfinite(stats["dhmc_logp"]):
@@ -146,12 +141,12 @@ class Chain:
 
     def _recover(self, point: Point) -> Point:
         """Find out why a draw from this point met an impossible state, and remove the cause."""
+        is_frozen = self._progress.is_frozen
         if self._make_possible():
             warning = "A chain was handed a state of probability zero, and moved on from it."
             self.context.warnings.append(warning)
-        elif not any(
-            [trial.retreat(self._progress.is_frozen) for trial in self._trials]
-        ):  # a parent may have underflowed
+        # Moves given the parents may have failed because one of those has underflowed.
+        elif not any([trial.retreat(is_frozen) for trial in self._trials]):
             if self.sampler.density.failure:
                 raise SamplingError(
                     "The log density at one state is finite at times, and not at others."

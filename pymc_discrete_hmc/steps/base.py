@@ -1,7 +1,6 @@
 """What all our step methods share: PyMC's protocol, new data, saved states and warnings."""
 
 import contextlib
-import dataclasses
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -25,6 +24,7 @@ from pymc_discrete_hmc.model.variables import Point, choose_variables, default_s
 from pymc_discrete_hmc.sampler.chain import Chain, load_kernels
 from pymc_discrete_hmc.sampler.explain import warnings_of
 from pymc_discrete_hmc.sampler.sampler import Sampler
+from pymc_discrete_hmc.updates.context import Context
 
 COMMON_STATS: dict[str, tuple[type, list[int] | None]] = {
     "dhmc_ratios": (np.int64, []),
@@ -135,8 +135,9 @@ class DiscreteStep(BlockedStep):
             except ShapeChanged:
                 self._rebuild(point)
             except DensityFailure as failure:
-                kind = "collapse_failure" if self._sampler.conditionals else "ratio_failure"
-                self._findings = dataclasses.replace(self._findings, **{kind: str(failure)})  # type: ignore[arg-type]
+                self._findings = self._findings.after(
+                    str(failure), bool(self._sampler.conditionals)
+                )
                 self._rebuild(point)  # the draw is made again, from the point that came in
 
     def _follow_data(self, changed_in_chain: list[Any], point: Point) -> None:
@@ -187,7 +188,7 @@ class DiscreteStep(BlockedStep):
                 return True
         return False
 
-    def _take_message(self, context: Any) -> SamplerWarning:
+    def _take_message(self, context: Context) -> SamplerWarning:
         """This statistic is the only channel from a worker process to the user."""
         texts = [*self._warnings, *context.warnings]
         message = "\n".join(f"{type(self).__name__}: {text}" for text in texts or context.news)

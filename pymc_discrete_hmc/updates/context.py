@@ -1,5 +1,6 @@
 """What the updates of one chain have in common."""
 
+import struct
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -10,9 +11,11 @@ from pymc_discrete_hmc.dynamics.tally import TALLY_SHAPE
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.cache import routine
-from pymc_discrete_hmc.native.calls import Call, counting
+from pymc_discrete_hmc.native.calls import Call, copying, counting
 
 T = TypeVar("T")
+
+_FORMATS = {np.float64: "d", np.int64: "q", np.bool_: "?7x"}  # a flag is a word that is 0 or 1
 
 
 class Context:
@@ -33,6 +36,9 @@ class Context:
         self.cost = np.zeros(1)
         kinds = [(name, "f8" if kind is np.float64 else "i8") for name, kind in statistics.items()]
         self.record = np.zeros(1, kinds)
+        self._bytes = self.record.view(np.uint8).data
+        self._names = tuple(statistics)
+        self._format = struct.Struct("<" + "".join(_FORMATS[kind] for kind in statistics.values()))
         self.extras: dict[str, np.ndarray] = {}  # statistics of any shape, never set to zero
         # For each binary site, of being 1 at its last visit.
         self.probabilities = np.zeros(state.sites.size if records_probabilities else 0)
@@ -46,6 +52,16 @@ class Context:
     def statistic(self, name: str) -> np.ndarray:
         """An array of one number."""
         return self.record[name]
+
+    def statistics(self) -> dict[str, Any]:
+        """All of them, as the draw has left them."""
+        found = dict(zip(self._names, self._format.unpack(self._bytes)))  # noqa: B905  (quicker)
+        for name, array in self.extras.items():
+            found[name] = array.copy()[()]
+        return found
+
+    def flagging(self, statistic: str) -> Call:
+        return copying([np.ones(1, np.int64)], [self.statistic(statistic)])
 
     def counting(self, statistic: str) -> Call:
         return counting(self.statistic(statistic))

@@ -70,7 +70,7 @@ class Tracker:
         self.require_possible = in_order(self.sync, Call(_open, *arguments))
 
         written = state.writing(sampled, copying([target.state], [state.sites]))
-        marks = [context.counting("dhmc_collapsed")] if density.integrates else []
+        marks = [context.flagging("dhmc_collapsed")] if density.integrates else []
         self._close = [written, loaded.accept, started.accept, Call(_close, *arguments), *marks]
 
     @classmethod
