@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.native import calls
 from pymc_discrete_hmc.native.calls import Call
 from pymc_discrete_hmc.sampler.chain import Chain
 from pymc_discrete_hmc.updates.schedule import Choice, Repeat, Schedule
@@ -78,12 +79,15 @@ def test_explain_prints_the_schedule():
 
 
 def python_calls_within_calls(step, point):
-    """For each call of compiled code in a draw, the Python functions that it calls back."""
+    """For each call of compiled code in a draw, the Python functions that it calls back.
+
+    Numba shows the profiler a frame for its own kernel, which is not one of them.
+    """
     counts, depth = [], 0
 
     def note(frame, event, argument):
         nonlocal depth
-        if event == "call" and depth:
+        if event == "call" and depth and frame.f_code.co_filename != calls.__file__:
             counts[-1] += 1
         if event == "call" and (depth or frame.f_code is Call.__call__.__code__):
             counts.extend([] if depth else [0])

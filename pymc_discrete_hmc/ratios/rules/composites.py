@@ -4,7 +4,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_discrete_hmc.compat import inlined_outputs
@@ -20,7 +20,12 @@ def lower_inner_graph(op: Any, variable: Variable, lowering: Lowering) -> Tensor
 
 @rule_for(Softmax, LogSoftmax)
 def lower_softmax(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
-    (x,) = variable.owner.inputs
-    centred = x - pt.max(x, axis=op.axis, keepdims=True)
-    total = pt.exp(centred).sum(axis=op.axis, keepdims=True)
-    return lowering(pt.exp(centred) / total if isinstance(op, Softmax) else centred - pt.log(total))
+    return lowering(softmax_graph(variable.owner))
+
+
+def softmax_graph(node: Apply) -> Variable:
+    """A softmax or its log, in plainer operations."""
+    (x,) = node.inputs
+    centred = x - pt.max(x, axis=node.op.axis, keepdims=True)
+    total = pt.exp(centred).sum(axis=node.op.axis, keepdims=True)
+    return pt.exp(centred) / total if isinstance(node.op, Softmax) else centred - pt.log(total)

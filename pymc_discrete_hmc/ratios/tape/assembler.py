@@ -16,6 +16,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import All, Max, Sum
 from pytensor.tensor.math import Any as AnyOp
 from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_discrete_hmc.compat import READS, WRITES, indices_of, inlined_outputs
 from pymc_discrete_hmc.native.buffer import Ints
@@ -26,6 +27,7 @@ from pymc_discrete_hmc.ratios.graph.linear import data_of
 from pymc_discrete_hmc.ratios.graph.terms import holds_sum
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Expr, Kind
+from pymc_discrete_hmc.ratios.rules.composites import softmax_graph
 from pymc_discrete_hmc.ratios.rules.scalars import FORMULAS, as_dtype
 from pymc_discrete_hmc.ratios.tape import machine
 from pymc_discrete_hmc.ratios.tape.formulas import can_write, write_formula
@@ -83,8 +85,8 @@ class _Assembler:
         for node in nodes_behind(outputs, lambda v: v in self._values or v in self.facts):
             if not all(map(self.facts.is_fixed, node.outputs)) or self._outgrows_doubles(node):
                 raise NoTape
-            if isinstance(node.op, OpFromGraph):
-                self.add(inner := inlined_outputs(node))
+            if isinstance(node.op, OpFromGraph | Softmax | LogSoftmax):
+                self.add(inner := _spelt_out(node))
                 results = list(map(self, inner))
             elif (result := self._translated(node)) is not None:
                 results = [np.asarray(result)]
@@ -120,6 +122,12 @@ class _Assembler:
             return self.facts[entry] if isinstance(entry, Variable) else entry
 
         return tuple(map(evaluated, indices_of(node)))
+
+
+def _spelt_out(node: Apply) -> list[Variable]:
+    if isinstance(node.op, OpFromGraph):
+        return inlined_outputs(node)
+    return [softmax_graph(node)]  # in PyTensor 2 it is an Op of its own
 
 
 @functools.singledispatch
