@@ -1,13 +1,16 @@
 """What differs between PyMC 5 with PyTensor 2 and PyMC 6 with PyTensor 3."""
 
+import contextlib
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pymc as pm
 import pymc.step_methods
+from pytensor import config
 from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
 
@@ -95,6 +98,20 @@ def infer_shapes(node: Apply, input_shapes: Sequence[Any]) -> Sequence[Any]:
     if len(inspect.signature(node.op.infer_shape).parameters) == 3:
         return node.op.infer_shape(None, node, input_shapes)
     return node.op.infer_shape(node, input_shapes)
+
+
+@contextlib.contextmanager
+def without_traces(outputs: Sequence[Variable]) -> Iterator[None]:
+    """For rewriting. PyTensor doubles a constant's record of its origins for each `switch` that it
+    drops, so that a few dozen terms can fill all memory."""
+    tags = [variable.tag for variable in ancestors(outputs)]
+    traces = [vars(tag).pop("trace", []) for tag in tags]
+    try:
+        with config.change_flags(traceback__limit=0):
+            yield
+    finally:
+        for tag, trace in zip(tags, traces, strict=True):
+            tag.trace = trace
 
 
 def register_step(step: type) -> None:

@@ -14,7 +14,13 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Nonzero
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_discrete_hmc.compat import ADVANCED_READS, ADVANCED_WRITES, as_xtensor, indices_of
+from pymc_discrete_hmc.compat import (
+    ADVANCED_READS,
+    ADVANCED_WRITES,
+    as_xtensor,
+    indices_of,
+    without_traces,
+)
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
 from pymc_discrete_hmc.ratios.graph.ties import may_jump
@@ -51,7 +57,7 @@ def compile_part(
         copies.update(zip(node.outputs, copy.outputs, strict=True))
     results = _with_checked_indices([pt.as_tensor(copy_of(v)) for v in outputs])
     # With no model in context the checks become minus infinity, whichever model is being built.
-    with pm.Model(model=None):
+    with pm.Model(model=None), without_traces(results):
         function = pm.compile(arguments, results, **{**options, "on_unused_input": "ignore"})
     function.trust_input = True
     return function

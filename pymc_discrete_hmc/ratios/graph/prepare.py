@@ -15,7 +15,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Max, Min
 
-from pymc_discrete_hmc.compat import XTensorType, inlined_outputs, slogdet_specialization
+from pymc_discrete_hmc.compat import (
+    XTensorType,
+    inlined_outputs,
+    slogdet_specialization,
+    without_traces,
+)
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.pieces import logp_terms
 
@@ -99,6 +104,8 @@ def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
             pairs = list(zip(node.outputs, inlined_outputs(node), strict=True))
             graph.replace_all(pairs, import_missing=True)
     # Merging two slices of an unknown length builds a very large graph of their ends.
-    rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=("local_subtensor_merge",))
+    with without_traces(graph.outputs):
+        wanted = "canonicalize", "stabilize"
+        rewrite_graph(graph, include=wanted, exclude=("local_subtensor_merge",))
     in2out(slogdet_specialization).rewrite(graph)  # log(abs(det)) would overflow
     return list(graph.outputs)
