@@ -196,6 +196,17 @@ class _Function(ast.NodeVisitor):
                 with branch:
                     self._run(statements)
 
+    def visit_While(self, node: ast.While) -> None:
+        builder = self._builder
+        test, body, end = map(builder.append_basic_block, ("test", "body", "end"))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch(self._as(node.test, types.boolean), body, end)
+        builder.position_at_end(body)
+        self._run(node.body)
+        builder.branch(test)
+        builder.position_at_end(end)
+
     def visit_For(self, node: ast.For) -> None:
         match node.iter:
             case ast.Call(ast.Name("range" | "few" as kind), [_] | [_, _] as limits):
