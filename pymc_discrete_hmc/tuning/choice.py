@@ -77,8 +77,14 @@ class ChoiceTuner(Tuner):
 
     def finish(self) -> None:
         if self.wants_features:
-            is_known = len(self._records[CHALLENGER]) >= _MIN_TURNS
-            self.settle(CHALLENGER if is_known and self._gain() > 1 else BASELINE)
+            self.settle(CHALLENGER if self._is_known() and self._gain() > 1 else BASELINE)
+
+    def _is_known(self) -> bool:
+        """A baseline that is still being tuned may yet overtake a challenger that mixes slowly."""
+        turns = len(self._records[CHALLENGER])
+        if turns < _MIN_TURNS:
+            return False
+        return turns >= _TUNED_TURNS or _least_shares(self._records)[CHALLENGER] > _QUICK
 
     def _gain(self) -> float:
         """The challenger's progress for its cost, over the baseline's, in the later turns."""
