@@ -17,6 +17,7 @@ def scheduled(make, *arguments, **options):
     class Scheduled(DiscreteHMC):
         _choose_schedule = staticmethod(make)
 
+    Scheduled.__name__ = "DiscreteHMC"  # warnings start with it, and tests look for that
     return Scheduled(*arguments, **options)
 
 
