@@ -18,6 +18,7 @@ from pymc_discrete_hmc.sampler.audit import AuditCalendar, JointAudit
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.sampler.settled import settled
 from pymc_discrete_hmc.sampler.watch import ChainWatch
+from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.tuning.calendar import Date, Draw, WarmUp
 from pymc_discrete_hmc.updates.conjugate import linked
 from pymc_discrete_hmc.updates.context import Context
@@ -36,7 +37,7 @@ class _Progress:
     tuned: np.ndarray  # one number: the draws of warm-up
     features: Floats  # after the last of them
     draws: int = 0
-    last_cost: float = 0.0  # of a draw
+    last_cost: float = 0.0  # of a draw, without other steps' work
     private_ratios: int = 0  # spent on draws that were not reported
     is_frozen: bool = False
     has_seen_ties: bool = False
@@ -108,7 +109,7 @@ class Chain:
             for tracker in self._trackers:
                 tracker.open_audit()
         self._move(point)
-        progress.last_cost = self.sampler.overhead + context.cost.item()
+        progress.last_cost = costs.draw_overhead(has_other_steps=False) + context.cost.item()
         if not progress.is_frozen:
             self._learn()
         progress.draws += 1
