@@ -21,7 +21,6 @@ from pymc_discrete_hmc.collapse.block import (
 from pymc_discrete_hmc.collapse.coordinates import LOG
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.statistics import (
-    HALF_LOG_TWO_PI,
     Tally,
     add,
     log_rising,
@@ -32,6 +31,7 @@ from pymc_discrete_hmc.collapse.statistics import (
 )
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.dynamics.conditionals.scalars import gamma
+from pymc_discrete_hmc.dynamics.conditionals.tasks import HALF_LOG_TWO_PI
 from pymc_discrete_hmc.model.graphs import constant, doubles, flat
 
 GAMMA_LAWS = (GammaRV, ExponentialRV, InvGammaRV)

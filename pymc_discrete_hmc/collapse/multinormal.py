@@ -26,10 +26,11 @@ from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.indices import are_always_equal
 from pymc_discrete_hmc.collapse.moments import plain_moments, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, is_whole_slice, pick_of
-from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, must_be_positive
+from pymc_discrete_hmc.collapse.statistics import Tally, must_be_positive
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.compat import READS, indices_of
 from pymc_discrete_hmc.dynamics.conditionals.multinormal import multinormal, work_size
+from pymc_discrete_hmc.dynamics.conditionals.tasks import HALF_LOG_TWO_PI
 from pymc_discrete_hmc.model.graphs import constant, doubles, flat, mentioned, spread
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.graph.prepare import stabilised

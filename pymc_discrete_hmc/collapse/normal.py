@@ -23,9 +23,10 @@ from pymc_discrete_hmc.collapse.indices import are_always_equal
 from pymc_discrete_hmc.collapse.moments import Moments, plain_moments, pooled, running_moments
 from pymc_discrete_hmc.collapse.picks import Pick, pick_of
 from pymc_discrete_hmc.collapse.readings import Readings, merged
-from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, Tally, add, must_be_positive
+from pymc_discrete_hmc.collapse.statistics import Tally, add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.dynamics.conditionals.scalars import normal, normal_gamma
+from pymc_discrete_hmc.dynamics.conditionals.tasks import HALF_LOG_TWO_PI
 from pymc_discrete_hmc.model.graphs import constant, doubles, equals, flat, mentioned, spread
 
 # A smaller factor on a mean counts as zero. The square of a much smaller one would be subnormal.

@@ -27,9 +27,10 @@ from pymc_discrete_hmc.collapse.design import (
 )
 from pymc_discrete_hmc.collapse.picks import Untraceable
 from pymc_discrete_hmc.collapse.spike import Spike, absorb_spike, spike_of
-from pymc_discrete_hmc.collapse.statistics import HALF_LOG_TWO_PI, add, must_be_positive
+from pymc_discrete_hmc.collapse.statistics import add, must_be_positive
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.dynamics.conditionals.regression import regression, work_size
+from pymc_discrete_hmc.dynamics.conditionals.tasks import HALF_LOG_TWO_PI
 from pymc_discrete_hmc.model.graphs import (
     constant,
     doubles,

@@ -19,7 +19,6 @@ from pymc_discrete_hmc.ops.tally import BinCount
 from pymc_discrete_hmc.ratios.graph.evaluate import rebuild
 from pymc_discrete_hmc.ratios.graph.facts import Facts, Role
 
-HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LARGEST_TABLE = 2**20
 
 

@@ -9,7 +9,7 @@ TALLY_SHAPE = (4, 4)
 
 
 @routine
-def total_of(tally: Ints, event: int) -> int:
+def count_of(tally: Ints, event: int) -> int:
     total = 0
     for variable in range(tally.shape[0]):
         for family in range(tally.shape[1]):
@@ -19,6 +19,6 @@ def total_of(tally: Ints, event: int) -> int:
 
 @routine
 def write_totals(tally: Ints, ratios: Ints, jumps: Ints, faults: Ints) -> None:
-    ratios[0] = total_of(tally, RATIOS)
-    jumps[0] = total_of(tally, JUMPS)
-    faults[0] = total_of(tally, FAULTS)
+    ratios[0] = count_of(tally, RATIOS)
+    jumps[0] = count_of(tally, JUMPS)
+    faults[0] = count_of(tally, FAULTS)

@@ -1,4 +1,4 @@
-"""`exp` and `log` without branches or library calls, so that LLVM can vectorise their loops.
+"""`exp`, `log` and sums without branches or library calls, so that LLVM can vectorise their loops.
 
 The relative error is below 1e-13. Infinities, NaN and subnormal numbers behave as in NumPy.
 """
@@ -8,7 +8,14 @@ import math
 import numpy as np
 
 from pymc_discrete_hmc.native.cache import inlined
-from pymc_discrete_hmc.native.intrinsics import from_bits, multiply_add, select, to_bits
+from pymc_discrete_hmc.native.intrinsics import (
+    Pointer,
+    accumulate,
+    from_bits,
+    multiply_add,
+    select,
+    to_bits,
+)
 
 # log 2 in two parts, the first short enough that its product with any exponent is exact.
 _LOG2_HIGH = round(math.log(2) * 2**32) / 2**32
@@ -93,3 +100,11 @@ def vector_log(x: float) -> float:
 def vector_log1p(x: float) -> float:
     rounded = 1.0 + x
     return _log_plus(rounded, x - (rounded - 1.0))
+
+
+@inlined
+def dot(a: Pointer, b: Pointer, length: int) -> float:
+    total = 0.0
+    for i in range(length):
+        total = accumulate(total, a[i] * b[i])
+    return total

@@ -27,7 +27,7 @@ from pymc_discrete_hmc.ratios.ir.tensors import Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering
 from pymc_discrete_hmc.ratios.nodes.calls import Batched, PythonCall, Recomputed
 from pymc_discrete_hmc.ratios.nodes.results import Require, StatisticList, Terms
-from pymc_discrete_hmc.ratios.nodes.states import State
+from pymc_discrete_hmc.ratios.nodes.states import Sampled
 from pymc_discrete_hmc.ratios.nodes.stored import Node
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 from pymc_discrete_hmc.ratios.nodes.weights import LabelWeights, are_independent, is_constant
@@ -228,5 +228,5 @@ def _fallback(node: Node) -> Fallback | None:
         elements = sum(map(math.prod, node.cores))
     else:
         return None
-    sites = sum(source.size for source in needed_by(node, {}) if isinstance(source, State))
+    sites = sum(source.size for source in needed_by(node, {}) if isinstance(source, Sampled))
     return Fallback(name, isinstance(node, Batched), elements, sites)

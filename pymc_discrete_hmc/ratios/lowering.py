@@ -23,7 +23,7 @@ from pymc_discrete_hmc.ratios.ir.gather import broadcast
 from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor, cast
 from pymc_discrete_hmc.ratios.nodes.calls import PythonCall, Recomputed
-from pymc_discrete_hmc.ratios.nodes.states import State, state_for
+from pymc_discrete_hmc.ratios.nodes.states import Sampled, state_for
 from pymc_discrete_hmc.ratios.nodes.stored import Store, Stored
 from pymc_discrete_hmc.ratios.verdicts import Verdicts
 
@@ -66,7 +66,7 @@ class Lowering:
         self.ties = Ties(self.facts, density.ranges(self.facts))
         self.unsettled: set[Variable] = set()  # the tests for ties, whose own ties do not matter
         self.conditions: list[Condition] = []
-        self.states: list[State] = []
+        self.states: list[Sampled] = []
         self._tensors: dict[Variable, Tensor] = {}
         self._stores: dict[Tensor, Store] = {}
         for domain, first in zip(density.domains, density.starts, strict=False):

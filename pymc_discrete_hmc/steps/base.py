@@ -1,6 +1,7 @@
 """What all our step methods share: PyMC's protocol, new data, saved states and warnings."""
 
 import contextlib
+import dataclasses
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -41,7 +42,8 @@ class DiscreteStepState(StepMethodState):
     """Traces store it by this name. It holds only plain values, so that any release can open it."""
 
     tune: bool
-    _saved_chain: tuple[str, bytes] | None  # the sampler's fingerprint, and the chain's memory
+    # The sampler's fingerprint, and the chain's memory.
+    _saved_chain: tuple[str, bytes] | None = dataclasses.field(repr=False)
 
 
 class DiscreteStep(BlockedStep):

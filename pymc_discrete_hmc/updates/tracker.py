@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.tally import RATIOS, total_of
+from pymc_discrete_hmc.dynamics.tally import RATIOS, count_of
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.formula import cost_of, link_function
 from pymc_discrete_hmc.native.buffer import INIT, Floats, Ints
@@ -138,12 +138,12 @@ def _open(buffer: Ints, numbers: Floats, tally: Ints, cost: Floats) -> None:
     if not abs(numbers[_LOGP]) < math.inf:
         raise ImpossibleState
     numbers[_CHANGE] = 0.0
-    numbers[_RATIOS] = total_of(tally, RATIOS)
+    numbers[_RATIOS] = count_of(tally, RATIOS)
 
 
 @routine
 def _close(buffer: Ints, numbers: Floats, tally: Ints, cost: Floats) -> None:
-    cost[0] += (total_of(tally, RATIOS) - numbers[_RATIOS]) * numbers[_RATIO_COST]
+    cost[0] += (count_of(tally, RATIOS) - numbers[_RATIOS]) * numbers[_RATIO_COST]
     numbers[_HAS_MOVED] = True
     numbers[_PEAK] = max(numbers[_PEAK], abs(numbers[_LOGP]))
     numbers[_LOGP] += numbers[_CHANGE]

@@ -17,21 +17,14 @@ from pymc_discrete_hmc.dynamics.conditionals.tasks import (
     OVERRELAX,
 )
 from pymc_discrete_hmc.native.buffer import Floats
-from pymc_discrete_hmc.native.cache import inlined, routine
-from pymc_discrete_hmc.native.intrinsics import Pointer, accumulate, pointer_to, shifted
+from pymc_discrete_hmc.native.cache import routine
+from pymc_discrete_hmc.native.intrinsics import Pointer, pointer_to, shifted
+from pymc_discrete_hmc.native.vector_math import dot
 
 
 def work_size(width: int) -> int:
     """The length of `work`."""
     return width * (width + 3)
-
-
-@inlined
-def _dot(a: Pointer, b: Pointer, length: int) -> float:
-    total = 0.0
-    for i in range(length):
-        total = accumulate(total, a[i] * b[i])
-    return total
 
 
 @routine
@@ -61,7 +54,7 @@ def _absorb(lower: Pointer, sides: Pointer, equation: Pointer, side: float, widt
 def _solve(lower: Pointer, x: Pointer, width: int) -> None:
     for i in range(width):
         row = shifted(lower, i * width)
-        x[i] = (x[i] - _dot(row, x, i)) / row[i]
+        x[i] = (x[i] - dot(row, x, i)) / row[i]
 
 
 @routine
@@ -80,7 +73,7 @@ def _fit(
             given = shifted(pointer_to(roots), (first + i) * width)
             for j in range(width):
                 equation[j] = given[j]
-            side = _dot(given, shifted(pointer_to(means), first), width)
+            side = dot(given, shifted(pointer_to(means), first), width)
             _absorb(lower, mean, equation, side, width)
     _solve(lower, mean, width)
 
@@ -90,7 +83,7 @@ def _log_density(lower: Pointer, deviation: Pointer, width: int) -> float:
     total = 0.0
     for i in range(width):
         row = shifted(lower, i * width)
-        standard = _dot(row, deviation, i + 1)
+        standard = dot(row, deviation, i + 1)
         total += math.log(row[i]) - 0.5 * standard * standard - HALF_LOG_TWO_PI
         total += 0.0 * deviation[i]  # an infinite point is a fault, not an impossible state
     return total

@@ -1,7 +1,7 @@
 """What a conditional law can be asked to do with the parents' coordinates `u`, in place.
 
-A law is a function of `(task, u, density, rng, *arguments)`. It leaves its log density at the
-final `u` in `density[0]`, except after `OVERRELAX`.
+A law is a function of `(task, u, density, rng, work, *arguments)`. It leaves its log density at
+the final `u` in `density[0]`, except after `OVERRELAX`.
 """
 
 import math

@@ -12,7 +12,7 @@ from pymc_discrete_hmc.ratios.ir.paths import Shape
 from pymc_discrete_hmc.ratios.nodes.stored import Stored
 
 
-class State(Stored):
+class Sampled(Stored):
     """The sites of one variable, or of a stack of them. `firsts` has the first site of each."""
 
     def __init__(
@@ -29,8 +29,8 @@ class State(Stored):
         raise NotImplementedError
 
 
-class Adjacent(State):
-    """Sites that follow one another, and are read where they lie."""
+class Adjacent(Sampled):
+    """Sampled that follow one another, and are read where they lie."""
 
     def __init__(
         self, layout: Layout, shape: Shape, bounds: tuple[int, int], firsts: Sequence[int]
@@ -61,7 +61,7 @@ class Adjacent(State):
             self.note_change(code, position)
 
 
-class Scattered(State):
+class Scattered(Sampled):
     """A copy of variables between which others lie."""
 
     def __init__(
@@ -87,6 +87,6 @@ class Scattered(State):
 
 def state_for(
     layout: Layout, shape: Shape, bounds: tuple[int, int], firsts: Sequence[int]
-) -> State:
+) -> Sampled:
     is_adjacent = np.all(np.diff(firsts) * len(firsts) == np.prod(shape))
     return (Adjacent if is_adjacent else Scattered)(layout, shape, bounds, firsts)

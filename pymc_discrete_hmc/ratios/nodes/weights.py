@@ -1,4 +1,4 @@
-"""Sites that no term ties together: a table of every label's log weight replaces all caches."""
+"""Sampled that no term ties together: a table of every label's log weight replaces all caches."""
 
 import math
 import operator
@@ -11,7 +11,7 @@ from pymc_discrete_hmc.ratios.ir.expressions import Expr
 from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.tensors import Tensor
 from pymc_discrete_hmc.ratios.nodes.results import Require, Terms
-from pymc_discrete_hmc.ratios.nodes.states import State
+from pymc_discrete_hmc.ratios.nodes.states import Sampled
 from pymc_discrete_hmc.ratios.nodes.stored import Node
 
 
@@ -27,14 +27,14 @@ def is_constant(result: Terms | Require) -> bool:
 def are_independent(results: Sequence[Terms | Require]) -> bool:
     """Whether each element of each result reads one site, and nothing else that moves."""
     reads = [stored_reads(x.generic) for node in results for x in node.inputs]
-    return all(len(found) == 1 and isinstance(found[0].value.owner, State) for found in reads)
+    return all(len(found) == 1 and isinstance(found[0].value.owner, Sampled) for found in reads)
 
 
 class LabelWeights(Node):
     """A table for each variable, with a row for each label. Whole rows are computed with SIMD."""
 
     def __init__(
-        self, layout: Layout, states: Sequence[State], results: Sequence[Terms | Require]
+        self, layout: Layout, states: Sequence[Sampled], results: Sequence[Terms | Require]
     ) -> None:
         self._results = results
         self.inputs = states
@@ -55,7 +55,7 @@ class LabelWeights(Node):
                     new, old = (self._entry(state, site, x) for x in (f"values[{k}]", before))
                     code(f"total += {new} - {old}")
 
-    def _entry(self, state: State, site: str, label: str) -> str:
+    def _entry(self, state: Sampled, site: str, label: str) -> str:
         if len(state.firsts) > 1:  # each variable of a stack has its own table
             words = len(state.labels) * state.row
             site = f"quotient({site}, {state.row}) * {words} + remainder({site}, {state.row})"

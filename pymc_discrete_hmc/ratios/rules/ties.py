@@ -14,7 +14,7 @@ from pymc_discrete_hmc.ratios.nodes.folds import Fold
 from pymc_discrete_hmc.ratios.nodes.ordered import CumulativeSum
 from pymc_discrete_hmc.ratios.nodes.product import MatrixVector
 from pymc_discrete_hmc.ratios.nodes.settled import Settled
-from pymc_discrete_hmc.ratios.nodes.states import State
+from pymc_discrete_hmc.ratios.nodes.states import Sampled
 from pymc_discrete_hmc.ratios.nodes.stored import Store, Stored
 from pymc_discrete_hmc.ratios.nodes.sums import RunningSum
 from pymc_discrete_hmc.ratios.nodes.weights import stored_reads
@@ -51,7 +51,7 @@ def _is_never_true(test: Variable, inputs: list[Variable], lowering: Lowering) -
     """If each element reads just one site, giving all sites each label in turn tries every case."""
     reads = stored_reads(lowering(test).generic)
     state = lowering(inputs[0])
-    if len(inputs) > 1 or not isinstance(state, State) or len(reads) != 1:
+    if len(inputs) > 1 or not isinstance(state, Sampled) or len(reads) != 1:
         return False
     if reads[0].value.owner is not state or state.labels[_MAX_LABELS_TRIED:]:
         return False

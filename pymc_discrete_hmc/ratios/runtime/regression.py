@@ -20,6 +20,7 @@ from numba import types
 
 from pymc_discrete_hmc.native.cache import c_function, inlined, routine
 from pymc_discrete_hmc.native.intrinsics import INTEGERS, Pointer, accumulate, as_floats, shifted
+from pymc_discrete_hmc.native.vector_math import dot
 
 # The words at the head of a fit. First what the generated code writes there,
 FIT_SETTINGS = 8
@@ -107,14 +108,6 @@ def _row(fit: _Fit, i: int) -> Pointer:
 
 
 @inlined
-def _dot(a: Pointer, b: Pointer, length: int) -> float:
-    total = 0.0
-    for i in range(length):
-        total = accumulate(total, a[i] * b[i])
-    return total
-
-
-@inlined
 def _solve(fit: _Fit, x: Pointer, start: int, stop: int) -> None:
     """Forward substitution in place, for a vector that is zero before `start`.
 
@@ -185,7 +178,7 @@ def _inner(I: Pointer, head: int, a: Pointer, b: Pointer) -> float:
     fit = _open(I, head)
     total = 0.0
     if not fit.has_weights:
-        return fit.precision * _dot(a, b, fit.rows)
+        return fit.precision * dot(a, b, fit.rows)
     for i in range(fit.rows):
         total = accumulate(total, fit.weights[i] * a[i] * b[i])
     return fit.precision * total
@@ -222,9 +215,9 @@ def _project(
             step[i] = _inner(I, head, shifted(fit.columns, fit.members[i] * n), residual)
             step[i] -= 0.0 if fit.is_flat else coefficients[i] / fit.held[fit.members[i]]
         for i in range(order):
-            step[i] = (step[i] - _dot(_row(fit, i), step, i)) * fit.reciprocals[i]
+            step[i] = (step[i] - dot(_row(fit, i), step, i)) * fit.reciprocals[i]
             solved[i] += step[i]
-        gain = _dot(step, step, order)
+        gain = dot(step, step, order)
         for i in range(order - 1, -1, -1):
             change = step[i] * fit.reciprocals[i]
             row = _row(fit, i)
@@ -403,7 +396,7 @@ def _apply(I: Pointer, head: int, site: int, new: float) -> bool:
     fit.numbers[_LOG_DET] += 0.0 if fit.is_flat else math.log(growth)
     fit.numbers[_QUADRATIC] += rise
     if is_wide:
-        fit.numbers[_QUADRATIC] = _dot(fit.solved, fit.solved, fit.rows)
+        fit.numbers[_QUADRATIC] = dot(fit.solved, fit.solved, fit.rows)
     elif fit.words[_IS_DELICATE] or _is_cancelled(fit, fit.numbers[_QUADRATIC], fit.energy):
         _refit(I, head, fit)
     return True
@@ -428,15 +421,15 @@ def _build_wide(I: Pointer, head: int) -> bool:
         row = _row(fit, i)
         noise = 1.0 / (fit.precision * fit.weights[i if fit.has_weights else 0])
         for j in range(i):
-            row[j] = (row[j] - _dot(row, _row(fit, j), j)) * fit.reciprocals[j]
-        pivot = noise + max(row[i] - _dot(row, row, i), 0.0)
+            row[j] = (row[j] - dot(row, _row(fit, j), j)) * fit.reciprocals[j]
+        pivot = noise + max(row[i] - dot(row, row, i), 0.0)
         if pivot < fit.delicate * row[i]:
             return False
         row[i] = math.sqrt(pivot)
         fit.reciprocals[i] = 1.0 / row[i]
-        fit.solved[i] = (fit.y[i] - _dot(row, fit.solved, i)) * fit.reciprocals[i]
+        fit.solved[i] = (fit.y[i] - dot(row, fit.solved, i)) * fit.reciprocals[i]
         fit.numbers[_LOG_DET] += math.log(pivot / noise)
-    fit.numbers[_QUADRATIC] = _dot(fit.solved, fit.solved, n)
+    fit.numbers[_QUADRATIC] = dot(fit.solved, fit.solved, n)
     return True
 
 
