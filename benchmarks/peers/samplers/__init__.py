@@ -9,6 +9,7 @@ from typing import NamedTuple
 OURS = "discrete_hmc"
 MIXTURES = ("easy_mixture", "overlapping_mixture", "ordered_mixture")
 SELECTIONS = ("sparse_selection", "correlated_selection", "logistic_selection")
+_IN_BUGS = (*MIXTURES, *SELECTIONS, "lda", "block_model", "ising", "occupancy", "ranking")
 
 
 class Sampler(NamedTuple):
@@ -43,7 +44,7 @@ def _bms_version() -> str | None:
 SAMPLERS = {
     OURS: Sampler("DiscreteHMC", lambda: package_version("pymc-discrete-hmc") or "", bool),
     "pymc": Sampler("PyMC's default steps", lambda: package_version("pymc"), bool),
-    "jags": Sampler("JAGS", _jags_version, lambda name: name != "g_prior_selection"),
+    "jags": Sampler("JAGS", _jags_version, lambda name: name in _IN_BUGS),
     "bms": Sampler("BMS", _bms_version, lambda name: name == "g_prior_selection"),
     "nutpie": Sampler(
         "nutpie, labels summed out",
