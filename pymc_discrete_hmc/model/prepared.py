@@ -32,7 +32,10 @@ class Findings:
 
 
 class PreparedModel:
-    """`others` has the start's value of each input that is not a site, live data included."""
+    """`others` has the start's value of each input that is not a site, live data included.
+
+    `owned` are the continuous value variables that the user has given to the step.
+    """
 
     def __init__(
         self,
@@ -41,10 +44,12 @@ class PreparedModel:
         point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
         findings: Findings | None = None,
+        owned: Sequence[Variable] = (),
     ) -> None:
         check_site_count(model, sampled)
         self.model = model
         self.sampled = list(sampled)
+        self.owned = list(owned)
         self.point = point or default_start(model)
         self.findings = findings or Findings()
         self.space = Space(model, {value: np.shape(self.point[value.name]) for value in sampled})

@@ -1,5 +1,6 @@
 """Which variables a step samples, and where they start."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,8 +24,14 @@ def _is_discrete(variable: Variable) -> bool:
 def choose_variables(model: Any, given: Any) -> list[Variable]:
     """The value variables for the user's `vars`. None means every discrete one."""
     if given is not None:
-        listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
-        return list(dict.fromkeys(_value_variable(model, variable) for variable in listed))
+        values = _value_variables(model, given)
+        for value in itertools.filterfalse(_is_discrete, values):
+            raise ValueError(
+                f"{model.values_to_rvs[value].name!r} is continuous. Take it out of `vars`, and "
+                "PyMC will give it to NUTS. If it is a discrete `CustomDist`, give it "
+                "`dtype='int64'`."
+            )
+        return values
     for law in model.free_RVs:
         _refuse_float_counts(model, law)
     if values := list(filter(_is_discrete, model.value_vars)):
@@ -33,6 +40,33 @@ def choose_variables(model: Any, given: Any) -> list[Variable]:
         "The model has no unobserved discrete variable to sample. Leave out `step`, and PyMC will "
         "use NUTS. A discrete `CustomDist` needs `dtype='int64'`."
     )
+
+
+def split_variables(
+    model: Any, given: Any, takes_continuous: bool
+) -> tuple[list[Variable], list[Variable]]:
+    """The discrete and the continuous value variables of a step that can sample both kinds."""
+    named = choose_variables(model, None) if given is None else _value_variables(model, given)
+    discrete = list(filter(_is_discrete, named))
+    if named and not discrete:
+        raise ValueError(
+            f"{model.values_to_rvs[named[0]].name!r} is continuous, and the step needs a discrete "
+            "variable too. Add one to `vars`, or use `pm.NUTS`. If it is a discrete `CustomDist`, "
+            "give it `dtype='int64'`."
+        )
+    owned = [v for v in continuous_variables(model) if takes_continuous or v in named]
+    for value in owned:
+        _refuse_float_counts(model, model.values_to_rvs[value])
+    return discrete, owned
+
+
+def continuous_variables(model: Any) -> list[Variable]:
+    return list(itertools.filterfalse(_is_discrete, model.value_vars))
+
+
+def _value_variables(model: Any, given: Any) -> list[Variable]:
+    listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    return list(dict.fromkeys(_value_variable(model, variable) for variable in listed))
 
 
 def _value_variable(model: Any, variable: Any) -> Variable:
@@ -49,11 +83,6 @@ def _value_variable(model: Any, variable: Any) -> Variable:
             return _value_variable(model, missing)
         raise ValueError(f"{name or variable!r} is not a free random variable of this model.")
     _refuse_float_counts(model, law)
-    if not _is_discrete(model.rvs_to_values[law]):
-        raise ValueError(
-            f"{name!r} is continuous. Take it out of `vars`, and PyMC will give it to NUTS. If it "
-            "is a discrete `CustomDist`, give it `dtype='int64'`."
-        )
     return model.rvs_to_values[law]
 
 

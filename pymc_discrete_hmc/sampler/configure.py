@@ -14,6 +14,7 @@ from pymc_discrete_hmc.tuning.repeats import RepeatTuner
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.independent import IndependentSweep
+from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.prior_redraw import find_prior_redraws
 from pymc_discrete_hmc.updates.proposals import Proposal
 from pymc_discrete_hmc.updates.scan import ExtraPass, LocalSweep, Scan
@@ -30,13 +31,12 @@ _MARGIN_FOR_A_SCAN = 3.0
 
 
 def choose_schedule(parts: Parts) -> Schedule:
-    """Move the sites, collapsed if they can be, and then draw the parents.
+    """Move the sites, collapsed if they can be, then draw the parents, then run NUTS.
 
     Where moves given the parents may be quicker, warm-up tries those as well.
     """
     conditionals = parts.collapse.conditionals
-    parents: list[Update] = [DrawParents(conditionals)] if conditionals else []
-    parents += [SliceSweep(value, parts.density) for value in parts.sliced]
+    parents = _continuous_updates(parts)
     sites = _site_updates(parts, parts.density)
     if not (given := _density_given_parents(parts)):
         return Schedule(*sites, *parents)
@@ -44,6 +44,17 @@ def choose_schedule(parts: Parts) -> Schedule:
     margin = 1.0 if given.is_independent else _MARGIN_FOR_A_SCAN
     rules_out = conditionals.is_near_underflow if conditionals else _never
     return Schedule(Choice(sites, challenger, margin, rules_out), *parents)
+
+
+def _continuous_updates(parts: Parts) -> list[Update]:
+    """Slices are under the collapsed density, so they come before the parents are drawn."""
+    updates: list[Update] = [SliceSweep(value, parts.density) for value in parts.sliced]
+    updates += [SliceSweep(value, parts.density, "it has no gradient") for value in parts.rough]
+    if conditionals := parts.collapse.conditionals:
+        updates.append(DrawParents(conditionals))
+    if smooth := [value for value in parts.uncollapsed if value not in parts.rough]:
+        updates.append(Nuts(parts.smooth_density(smooth), parts.options.nuts))
+    return updates
 
 
 def _site_updates(parts: Parts, density: CompiledDensity) -> list[Update]:
@@ -92,8 +103,8 @@ def _rounds(parts: Parts, given: CompiledDensity) -> list[Update]:
     if view and _may_follow(parts):
         between += [Proposal(view, law, block, given) for law, block in parts.followers]
         most *= 2
-    elif has_other_steps(parts.prepared, parts.density):
-        # Parents that only another step moves may hold the sites, and then no round helps.
+    elif parts.uncollapsed or has_other_steps(parts.prepared, parts.density):
+        # Parents that only NUTS moves may hold the sites, and then no round helps.
         cost = _sweep_cost(given) + given.restart_cost + (conditionals.cost if conditionals else 0)
         most = int(max(1, min(costs.repeat_budget(True) / cost, most)))
     sweep = IndependentSweep(given)

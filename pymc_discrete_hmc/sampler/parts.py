@@ -21,10 +21,14 @@ from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.terms import NamedTerms
 from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.updates.independent import has_label_table
+from pymc_discrete_hmc.updates.nuts import NutsSettings
 from pymc_discrete_hmc.updates.proposals import find_followers
+from pymc_discrete_hmc.updates.pytensor_density import PyTensorDensity, without_gradient
 from pymc_discrete_hmc.updates.schedule import Schedule
+from pymc_discrete_hmc.updates.smooth import SmoothDensity
 from pymc_discrete_hmc.updates.update import listed
 
 _WATCHED_ELEMENTS = 8  # of each parent
@@ -37,6 +41,7 @@ class Options(NamedTuple):
     sweeps: float | None = None
     collapse: bool = True
     record_probabilities: bool = False
+    nuts: NutsSettings = NutsSettings()
 
     @property
     def is_default(self) -> bool:
@@ -57,8 +62,8 @@ class LostParents(SamplingError):
 class Parts:
     """`density` is the marginal if anything is collapsed, and else the model as written.
 
-    `claimed` are the parents that an earlier sampler has taken over. `sliced` has them if the
-    collapse has since failed a check.
+    `claimed` are the parents that an earlier sampler has taken over, though they are not owned.
+    `sliced` has them if the collapse has since failed a check.
     """
 
     def __init__(
@@ -127,7 +132,26 @@ class Parts:
     def followers(self) -> list[tuple[Factor, Block]]:
         """The parents that stay with another step, but may follow the sites by proposals."""
         view = self.collapse.view
-        return find_followers(view, self.collapse.values) if view else []
+        return find_followers(view, [*self.collapse.values, *self.prepared.owned]) if view else []
+
+    @functools.cached_property
+    def uncollapsed(self) -> list[Variable]:
+        """The owned variables that no exact draw moves."""
+        owned, values = self.prepared.owned, self.prepared.others
+        return [v for v in owned if v not in self.collapse.values and values[v].size]
+
+    @functools.cached_property
+    def rough(self) -> list[Variable]:
+        """Those of them that have no gradient."""
+        return without_gradient(self._written, self.uncollapsed) if self.uncollapsed else []
+
+    def smooth_density(self, variables: Sequence[Variable]) -> SmoothDensity:
+        """The model as written, as a function of these variables."""
+        return PyTensorDensity(self._written, variables)
+
+    @functools.cached_property
+    def _written(self) -> Density:
+        return self.prepared.graph_of(self.prepared.terms)
 
     @functools.cached_property
     def given_parents(self) -> CompiledDensity | None:

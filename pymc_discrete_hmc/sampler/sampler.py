@@ -16,6 +16,7 @@ from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.ratios.check import Reference
 from pymc_discrete_hmc.sampler.ties import TieWatch
 from pymc_discrete_hmc.tuning import costs
+from pymc_discrete_hmc.updates.nuts import NUTS_STATISTICS, Nuts
 from pymc_discrete_hmc.updates.schedule import Schedule
 
 
@@ -44,7 +45,6 @@ class Sampler:
         statistics of a state, by which warm-up sees how quickly the chain moves."""
         self.space = prepared.space
         self.schedule = schedule
-        self.statistics = dict(statistics)
         self.density = density
         self.conditionals = conditionals
         self.features = features
@@ -54,6 +54,8 @@ class Sampler:
         )
         self.ties = TieWatch(prepared.model, prepared.space, prepared.point)
         updates = list(schedule.walk())
+        self.has_nuts = any(isinstance(update, Nuts) for update in updates)
+        self.statistics = {**statistics, **(NUTS_STATISTICS if self.has_nuts else {})}
         changed = set(prepared.sampled).union(*(x.moves | x.redraws for x in updates))
         self.variables = [v for v in prepared.model.value_vars if v in changed]
         self.min_warm_up = max(update.min_warm_up for update in updates)
@@ -73,4 +75,5 @@ class Sampler:
 
 
 def has_other_steps(prepared: PreparedModel, density: CompiledDensity) -> bool:
-    return len(prepared.sampled) + len(density.integrates) < len(prepared.model.value_vars)
+    ours = {*prepared.sampled, *prepared.owned, *density.integrates}
+    return not ours.issuperset(prepared.model.value_vars)

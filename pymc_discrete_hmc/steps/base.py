@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,6 @@ COMMON_STATS: dict[str, tuple[type, list[int] | None]] = {
     "dhmc_kinetic_energy": (np.float64, []),
     "warning": (SamplerWarning, None),
 }
-_SHOWN_STATS = {"dhmc_jumps": "Jumps", "dhmc_ratios": "Ratios"}
 
 
 @dataclass_state
@@ -50,6 +49,11 @@ class DiscreteStep(BlockedStep):
     """A subclass says which sampler a model gets. A step runs one chain of it at a time."""
 
     _state_class = DiscreteStepState
+    # The statistics in the progress bar, each with its heading and format.
+    _shown: Mapping[str, tuple[str, str]] = {
+        "dhmc_jumps": ("Jumps", ""),
+        "dhmc_ratios": ("Ratios", ""),
+    }
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("blocked") is False and not args and kwargs.get("vars") is None:
@@ -64,11 +68,14 @@ class DiscreteStep(BlockedStep):
         rng: Any,
         initial_point: Point | None,
         compile_kwargs: Mapping[str, Any] | None,
+        owned: Sequence[Any] = (),
     ) -> None:
+        """`vars` must be discrete. `owned` are the step's continuous value variables."""
         self._model = modelcontext(model)
         self._compile_kwargs = dict(compile_kwargs or {})
         self._sampled = choose_variables(self._model, vars)
-        self.vars = list(self._sampled)
+        self._owned = list(owned)
+        self.vars = [*self._sampled, *owned]
         self._findings = Findings()
         self._saved: tuple[str, bytes] | None = None  # a chain to go on with
         self._warnings: list[str] = []  # raised when the step is built, and sent from a chain
@@ -89,7 +96,9 @@ class DiscreteStep(BlockedStep):
     def _rebuild(self, point: Point | None) -> None:
         self._chain: Chain | None = None
         model, findings = self._model, self._findings
-        prepared = PreparedModel(model, self._sampled, point, self._compile_kwargs, findings)
+        prepared = PreparedModel(
+            model, self._sampled, point, self._compile_kwargs, findings, self._owned
+        )
         sampler = self._configure(prepared)
         load_kernels(sampler, prepared.point)
         observed = [model.rvs_to_values[law] for law in model.observed_RVs]
@@ -160,9 +169,13 @@ class DiscreteStep(BlockedStep):
         if self._draws_left is not None:
             self._draws_left -= 1
         context = self._chain.context
+        self._report(stats, context)
         has_message = self._warnings or context.warnings or context.news
         stats["warning"] = self._take_message(context) if has_message else None
         return point, [stats]
+
+    def _report(self, stats: dict[str, Any], context: Context) -> None:
+        """A subclass may change a draw's statistics here, and add warnings to the context."""
 
     def _start_chain(self, point: Point) -> tuple[Chain, Point]:
         fingerprint, memory = self._saved or (None, None)
@@ -213,14 +226,16 @@ class DiscreteStep(BlockedStep):
         if type(state) is not DataClassState:  # the first release saved this, with nothing in it
             BlockedStep.sampling_state.fset(self, state)
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
         columns = [
-            TextColumn(f"{{task.fields[{stat}]}}", table_column=Column(heading, ratio=1))
-            for stat, heading in _SHOWN_STATS.items()
+            TextColumn(f"{{task.fields[{stat}]{form}}}", table_column=Column(heading, ratio=1))
+            for stat, (heading, form) in self._shown.items()
         ]
-        return columns, {stat: [0] * n_chains for stat in _SHOWN_STATS}
+        return columns, {stat: [0] * n_chains for stat in self._shown}
 
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
-        return (lambda stats: {stat: stats[stat] for stat in _SHOWN_STATS},)
+    def _make_progressbar_update_functions(self) -> tuple[Callable[..., dict[str, Any]]]:
+        def shown(stats: dict[str, Any]) -> dict[str, Any]:
+            failing = {"failing": stats["divergences"] > 0} if "divergences" in stats else {}
+            return {stat: stats[stat] for stat in self._shown} | failing
+
+        return (shown,)

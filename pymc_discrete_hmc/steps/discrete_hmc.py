@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pymc.model import modelcontext
 from pymc.step_methods.compound import Competence
 
 from pymc_discrete_hmc.compat import register_step
 from pymc_discrete_hmc.distributions.wrapped import is_made_of_orderings
 from pymc_discrete_hmc.model.directions import NAMED_DIRECTIONS, checked_directions
 from pymc_discrete_hmc.model.prepared import PreparedModel
-from pymc_discrete_hmc.model.variables import Point
+from pymc_discrete_hmc.model.variables import Point, continuous_variables, split_variables
 from pymc_discrete_hmc.sampler.chain import Chain
 from pymc_discrete_hmc.sampler.configure import choose_schedule
 from pymc_discrete_hmc.sampler.explain import explanation
@@ -21,7 +22,12 @@ from pymc_discrete_hmc.sampler.parts import LostParents, Options, Parts
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.steps import options
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
+from pymc_discrete_hmc.steps.nuts_report import NUTS_COLUMNS, NutsReport
 from pymc_discrete_hmc.steps.recording import Probabilities
+from pymc_discrete_hmc.updates.context import Context
+from pymc_discrete_hmc.updates.nuts import NutsSettings
+
+_DEEPEST_TREE = 30  # a billion gradients in one draw
 
 
 class DiscreteHMC(DiscreteStep):
@@ -31,6 +37,12 @@ class DiscreteHMC(DiscreteStep):
     ----------
     vars
         The variables to sample. By default, every discrete one. PyMC assigns steps to the rest.
+        Beside a discrete variable, it may name continuous ones.
+    continuous
+        Whether the step also takes every continuous variable, so that PyMC assigns no other step.
+        Those that it cannot collapse get its own NUTS, or slice sampling if they have no gradient.
+    target_accept, max_treedepth
+        For the step's own NUTS, as for PyMC's.
     directions
         The quantities that mix slowly, along which momentum carries the chain. ``"count"`` means
         the label counts of a Categorical, and the sum of any other variable. ``"site"`` gives a
@@ -72,10 +84,26 @@ class DiscreteHMC(DiscreteStep):
     }
     _choose_schedule = staticmethod(choose_schedule)
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if kwargs.get("blocked") is False:
+            model, given = (
+                modelcontext(kwargs.get("model")),
+                args[0] if args else kwargs.get("vars"),
+            )
+            if split_variables(model, given, kwargs.get("continuous", False))[1]:
+                raise ValueError(
+                    "`blocked=False` makes a step for each variable, and a continuous one cannot "
+                    "have its own. Leave out `blocked`, or leave the continuous variables to PyMC."
+                )
+        return super().__new__(cls, *args, **kwargs)
+
     def __init__(
         self,
         vars: Any = None,
         *,
+        continuous: bool = False,
+        target_accept: float = 0.8,
+        max_treedepth: int = 10,
         directions: Any = "auto",
         sweeps: float | None = None,
         collapse: bool = True,
@@ -94,13 +122,23 @@ class DiscreteHMC(DiscreteStep):
             collapse=options.flag("collapse", collapse),
             record_probabilities=options.flag("record_probabilities", record_probabilities),
             directions=checked_directions(directions, ("auto", *NAMED_DIRECTIONS)),
+            nuts=NutsSettings(
+                options.probability("target_accept", target_accept),
+                options.count_up_to("max_treedepth", max_treedepth, _DEEPEST_TREE),
+            ),
         )
+        model = modelcontext(model)
+        discrete, owned = split_variables(model, vars, options.flag("continuous", continuous))
         self._claimed: list[Any] = []
-        super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        super().__init__(discrete, model, rng, initial_point, compile_kwargs, owned)
         conditionals, members = self._sampler.conditionals, self._sampler.space.members
-        self._claimed = list(conditionals.values) if conditionals else []
+        self._claimed = [v for v in conditionals.values if v not in owned] if conditionals else []
         self.vars += self._claimed
         self._recorded = Probabilities(self, members) if record_probabilities else None
+        is_alone = set(self.vars).issuperset(continuous_variables(model))
+        self._nuts_report = NutsReport(self, self._sampler.has_nuts, is_alone)
+        if self._nuts_report.has_plain_names:
+            self._shown = NUTS_COLUMNS
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -126,6 +164,9 @@ class DiscreteHMC(DiscreteStep):
             # A family needs them fixed, so each change costs a build.
             self._findings = dataclasses.replace(self._findings, live_data=())
             super()._rebuild(point)
+
+    def _report(self, stats: dict[str, Any], context: Context) -> None:
+        self._nuts_report.translate(stats, context.warnings)
 
     def _start_chain(self, point: Point) -> tuple[Chain, Point]:
         chain, point = super()._start_chain(point)

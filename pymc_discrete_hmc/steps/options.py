@@ -30,6 +30,18 @@ def share(name: str, value: Any) -> float:
     return float(value)
 
 
+def probability(name: str, value: Any) -> float:
+    if not (_is_number(value) and 0 < value < 1):
+        raise ValueError(f"`{name}` must be above 0 and below 1; got {value!r}.")
+    return float(value)
+
+
+def count_up_to(name: str, value: Any, most: int) -> int:
+    if count(name, value) > most:
+        raise ValueError(f"`{name}` must be at most {most}; got {value!r}.")
+    return int(value)
+
+
 def count(name: str, value: Any) -> int:
     if not (_is_number(value) and isinstance(value, numbers.Integral) and 1 <= int(value) < 2**62):
         raise ValueError(f"`{name}` must be a whole number, at least 1; got {value!r}.")

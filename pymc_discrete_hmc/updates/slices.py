@@ -1,4 +1,4 @@
-"""Slice sampling, for continuous variables that PyMC has left to a step that cannot collapse them.
+"""Slice sampling, for a step's continuous variables that neither a collapse nor NUTS can take.
 
 It is Neal's procedure with doubling, which needs no gradient and no tuning, whatever the scale.
 """
@@ -22,8 +22,10 @@ _MAX_DOUBLINGS = 60  # of an interval of length 1
 class SliceSweep(Update):
     """Moves each element of one variable in turn, from Python."""
 
-    def __init__(self, variable: Variable, density: CompiledDensity) -> None:
+    def __init__(self, variable: Variable, density: CompiledDensity, reason: str = "") -> None:
         self.moves = frozenset([variable])
+        self.integrates = density.integrates
+        self._reason = reason and f", since {reason}"
         self._variable = variable
         self._density = density
 
@@ -46,7 +48,7 @@ class SliceSweep(Update):
         return Kernel(in_order(tracker.require_possible, Call(sweep)))
 
     def describe(self) -> list[str]:
-        return [f"Move {self._variable.name!r} by slice sampling."]
+        return [f"Move {self._variable.name!r} by slice sampling{self._reason}."]
 
 
 def slice_draw(logp: Callable[[float], float], start: float, rng: Generator) -> float:
