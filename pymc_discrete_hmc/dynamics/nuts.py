@@ -23,6 +23,7 @@ from pymc_discrete_hmc.native.cache import inlined, routine
 from pymc_discrete_hmc.native.intrinsics import accumulate, raise_pending
 
 DIVERGENCE = 1000.0  # an error of the energy
+_ROUNDING = 1e-13  # of the energy, which may be vast at a far start
 
 # The entries of `Tree.outcome`. The acceptance is the mean over the steps.
 STEPS, DEPTH, ACCEPTANCE, ENERGY, ERROR, MAX_ERROR, DIVERGED, IS_CUT_OFF, HAS_MOVED = range(9)
@@ -103,7 +104,7 @@ def _grow(
         if leaf & 15 == 0:
             raise_pending()
         energy = leapfrog(surface, integrator, particle, time)
-        if not _note_step(tree.outcome, energy - start):
+        if not _note_step(tree.outcome, energy_error(energy, start)):
             return -math.inf
         log_weight = _log_sum(log_weight, start - energy)
         if leaf == 0 or rng.random() < math.exp(start - energy - log_weight):
@@ -125,9 +126,16 @@ def _prefers(new: float, old: float, rng: Generator) -> bool:
 
 
 @inlined
+def energy_error(energy: float, start: float) -> float:
+    """It is infinite if the energy is not finite. What rounding explains is no step's fault."""
+    if not abs(energy) < math.inf:
+        return math.inf
+    return energy - start if abs(energy - start) > _ROUNDING * abs(start) else 0.0
+
+
+@inlined
 def _note_step(outcome: Floats, error: float) -> bool:
     """Returns whether the trajectory may go on."""
-    error = error if error > -math.inf else math.inf  # NaN too
     outcome[STEPS] += 1
     outcome[ACCEPTANCE] += math.exp(-error) if error > 0 else 1.0
     if abs(error) > abs(outcome[MAX_ERROR]):

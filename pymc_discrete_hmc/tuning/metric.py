@@ -20,9 +20,8 @@ _LONG, _SHORT = range(2)
 _DRAWS, _GRADIENTS = range(2)
 _MIN_DRAWS = 3
 _SPARE_DRAWS = 10  # beyond the number of coordinates, for a dense metric
-_MAX_REACH = 100.0  # a variance may be this many times that of the draws
+_MAX_FALL = 3.0  # in a unit of time, in standard deviations of the draws
 _EXPLORED = 0.1  # the product of the two variances, which is at least 1 in equilibrium
-_LARGE_CHANGE = 2.0  # of a scale
 
 
 class Windows(NamedTuple):
@@ -87,30 +86,35 @@ def _shift(moments: Floats) -> None:
 
 
 @routine
-def estimate_metric(windows: Windows, integrator: Integrator) -> bool:
-    """Returns whether it has changed so much that the step size says nothing any more."""
+def estimate_metric(windows: Windows, integrator: Integrator) -> float:
+    """Returns the largest factor by which a scale has grown or shrunk."""
     count, squares = windows.counts[_LONG], windows.squares[_LONG]
     if count < _MIN_DRAWS:
-        return False
-    was_dense = integrator.is_dense[0]
+        return 1.0
     may_be_dense = integrator.factor.size > 0 and count >= integrator.scale.size + _SPARE_DRAWS
-    has_jumped = False
+    change = 1.0
     for i in range(integrator.scale.size):
         spread, slopes = squares[_DRAWS, i] / count, squares[_GRADIENTS, i] / count
         old = integrator.scale[i]
-        integrator.scale[i] = new = _scale(spread, slopes, old)
-        has_jumped |= max(new / old, old / new) > _LARGE_CHANGE
+        integrator.scale[i] = new = _scale(spread, slopes, windows.means[_LONG, _GRADIENTS, i], old)
+        change = max(change, new / old, old / new)
         may_be_dense &= _EXPLORED < spread * slopes < math.inf
     integrator.is_dense[0] = may_be_dense and _estimate_factor(windows, integrator.factor)
-    return has_jumped or integrator.is_dense[0] != was_dense
+    return change
 
 
 @inlined
-def _scale(spread: float, slopes: float, old: float) -> float:
-    """From the variances of one coordinate and of its gradient."""
+def _scale(spread: float, slopes: float, mean_slope: float, old: float) -> float:
+    """From the variances of one coordinate and of its gradient, and that gradient's mean.
+
+    On a straight slope their ratio has no bound. There the scale lets the coordinate fall a few
+    times as far as it has come, and always far enough to gain a unit of log density.
+    """
     if spread == 0:  # its steps are lost in rounding
         return 10 * old
-    variance = min(math.sqrt(spread / slopes), _MAX_REACH * spread) if slopes > 0 else spread
+    force = math.sqrt(slopes + mean_slope**2)
+    most = max(_MAX_FALL * math.sqrt(spread), 1 / force) / force
+    variance = min(math.sqrt(spread / slopes), most) if force > 0 else spread
     return math.sqrt(variance) if 0 < variance < math.inf else old
 
 

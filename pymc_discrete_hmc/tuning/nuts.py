@@ -16,6 +16,7 @@ from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import inlined, routine
 from pymc_discrete_hmc.tuning import metric, step_size
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
+from pymc_discrete_hmc.tuning.climb import climb
 from pymc_discrete_hmc.tuning.metric import estimate_metric, forget_older, guess_metric, observe
 from pymc_discrete_hmc.tuning.step_size import (
     adjust_step_size,
@@ -26,6 +27,9 @@ from pymc_discrete_hmc.tuning.step_size import (
 
 _EARLY = 20  # transitions that are each an epoch
 _SHORTEST_WINDOW = 4
+# A scale that changes by the first factor outdates the step size. By the second, it shows that the
+# chain is still on its way, and the clock is put back to shorter epochs.
+_JUMP, _UPHEAVAL = 2.0, 5.0
 _FIRST_DEPTH, _TRANSITIONS_PER_DEPTH = 5, 8  # a deep tree is wasted on a metric that will not last
 
 # The entries of `Adaptation.clock`. The second to the fifth are in transitions, like the first.
@@ -78,6 +82,8 @@ class NutsTuner(Tuner):
 def get_ready(adaptation: Adaptation, surface: Surface, tree: Tree, rng: Generator) -> None:
     """Before a transition of warm-up, with the surface evaluated at its start."""
     clock, gradient = adaptation.clock, surface.gradient
+    if clock[_NOW] == 0:
+        climb(surface, tree, rng)
     for i in range(gradient.size):
         if not abs(gradient[i]) < math.inf:  # a default start often lies on a kink
             gradient[i] = 0.0
@@ -106,14 +112,18 @@ def _end_epoch(adaptation: Adaptation) -> None:
     integrator, clock, now = adaptation.integrator, adaptation.clock, adaptation.clock[_NOW]
     is_far_off = settle_step_size(adaptation.record, integrator.step_size)
     _copy_settings(adaptation.proven, integrator)
-    has_jumped = estimate_metric(adaptation.windows, integrator)
-    if now - clock[_WINDOW_START] >= max(_SHORTEST_WINDOW, now // 3):
+    change = estimate_metric(adaptation.windows, integrator)
+    clock[_LAST_LENGTH], window = now - clock[_EPOCH_START], now - clock[_WINDOW_START]
+    if change > _UPHEAVAL:
+        clock[_NOW] = now = min(now, max(now // 2, _EARLY // 2))
+        clock[_WINDOW_START] = now - window
+    if window >= max(_SHORTEST_WINDOW, now // 3):
         forget_older(adaptation.windows)
         clock[_WINDOW_START] = now
     length = 1 if now < _EARLY else now // 4
-    clock[_LAST_LENGTH] = now - clock[_EPOCH_START]
     clock[_EPOCH_START], clock[_EPOCH_END] = now, now + length
-    clock[_MUST_SEARCH] = is_far_off or has_jumped
+    has_switched = integrator.is_dense[0] != adaptation.proven.is_dense[0]
+    clock[_MUST_SEARCH] = is_far_off or has_switched or change > _JUMP
     restart_average(adaptation.record, 0.0 if clock[_MUST_SEARCH] else length / 2 + 2)
 
 

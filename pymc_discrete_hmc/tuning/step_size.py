@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics.leapfrog import Integrator, Surface, copy_floats, launch, leapfrog
-from pymc_discrete_hmc.dynamics.nuts import Tree, keep, restore
+from pymc_discrete_hmc.dynamics.nuts import Tree, energy_error, keep, restore
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.cache import routine
 
@@ -33,7 +33,8 @@ def search_step_size(surface: Surface, integrator: Integrator, tree: Tree, rng: 
     is_growing = False
     for turn in range(_MAX_DOUBLINGS):
         copy_floats(particle, start)
-        fits = -math.inf < leapfrog(surface, integrator, particle, size[0]) - energy < _SEARCH_ERROR
+        reached = leapfrog(surface, integrator, particle, size[0])
+        fits = energy_error(reached, energy) < _SEARCH_ERROR
         if turn and fits != is_growing:
             break
         is_growing = fits
