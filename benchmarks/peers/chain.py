@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 USUAL_LENGTH = 5000
+PILOT_LENGTH = 250  # of the run that tells how many draws of NUTS the budget pays for
 _MIN_LENGTH = 10
 
 

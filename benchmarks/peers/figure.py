@@ -16,9 +16,18 @@ _STYLES = {
     "jags": ("^", "#009E73", -0.13),
     "bms": ("v", "#E69F00", -0.13),
     "nutpie": ("D", "#CC79A7", 0.13),
+    "numpyro": ("X", "#56B4E9", -0.13),
     "gibbs": ("p", "#444444", -0.13),
 }
-_TITLES = {"lda": "LDA", "ising": "Ising", "g_prior_selection": "g-prior selection"}
+_TITLES = {
+    "lkj_mixture": "LKJ mixture",
+    "hidden_markov": "hidden Markov",
+    "n_mixture": "N-mixture",
+    "multispecies_occupancy": "multi-species occupancy",
+    "lda": "LDA",
+    "ising": "Ising",
+    "g_prior_selection": "g-prior selection",
+}
 
 
 def _look(name: str, is_open: bool = False) -> dict[str, Any]:

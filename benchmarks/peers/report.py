@@ -69,9 +69,9 @@ def _cost_text(runs: list[Run]) -> str:
 def _costs(results: Results, scores: Scores) -> list[str]:
     legend = (
         "CPU seconds from the model to the first draw, cold / cached, and peak memory. Cold is\n"
-        "the first seed, with nothing of the model in any compile cache. JAGS, BMS and the Gibbs\n"
-        "loops cache nothing. Memory is that of the process which samples: `jags`, R, or Python\n"
-        "with PyMC imported."
+        "the first seed, with nothing of the model in any compile cache. JAGS, BMS, NumPyro and\n"
+        "the Gibbs loops cache nothing. Memory is that of the process which samples: `jags`, R,\n"
+        "or Python with PyMC imported."
     )
     if results.kernel_seconds is not None:
         legend += (

@@ -18,6 +18,7 @@ from benchmarks.peers.samplers import OURS, package_version
 
 ROOT = Path(__file__).parents[2]
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")}
+_ONE_THREAD |= {"NPROC": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}  # for JAX
 _CACHING = (OURS, "pymc", "nutpie")
 
 
@@ -69,7 +70,7 @@ def run_all(
 
 
 def describe_setting(versions: dict[str, str], jobs: int) -> str:
-    names = {"jags": "JAGS", "bms": "BMS", "nutpie": "nutpie"}
+    names = {"jags": "JAGS", "bms": "BMS", "nutpie": "nutpie", "numpyro": "NumPyro"}
     software = [f"Python {platform.python_version()}"]
     software += [f"{name} {package_version(name)}" for name in ("PyMC", "PyTensor", "Numba")]
     software += [f"{title} {versions[name]}" for name, title in names.items() if name in versions]

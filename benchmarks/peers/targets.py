@@ -28,6 +28,9 @@ TARGETS = [
     Target("jags", "the worst problem", 1),
     *_on_each("bms", 20, "g_prior_selection"),
     *_on_each("nutpie", 1, "easy_mixture", "overlapping_mixture"),
+    Target("nutpie", "the median problem", 2, combine=median),
+    Target("nutpie", "the worst problem", 0.8),
+    Target("numpyro", "the worst problem", 1),
     *_on_each("gibbs", 1 / 3, "easy_mixture"),
     *_on_each("gibbs", 1, "overlapping_mixture"),
 ]

@@ -30,11 +30,8 @@ def multispecies_occupancy(species: int = 40, sites: int = 60) -> Problem:
 
     The rows of `effects` are each species' occupancy, its slope on forest, and its detection.
     """
-    rng, means, scales = (
-        np.random.default_rng(0),
-        np.array([-1.0, 0.5, -1.2]),
-        np.array([1.2, 0.6, 1.0]),
-    )
+    rng = np.random.default_rng(0)
+    means, scales = np.array([-1.0, 0.5, -1.2]), np.array([1.2, 0.6, 1.0])
     forest, noise = rng.normal(size=sites), rng.normal(size=(3, species))
     level, slope, detection = (means[:, None] + scales[:, None] * noise)[:, :, None]
     members = rng.binomial(1, 0.75, species)

@@ -91,11 +91,9 @@ def lkj_mixture(rows: int = 340) -> Problem:
     with pm.Model() as model:
         w, mu = pm.Dirichlet("w", np.ones(3)), pm.Normal("mu", 0, 2, shape=(3, 4))
         sd = pm.HalfNormal.dist(1, shape=4)
-        chol = pt.stack(
-            [pm.LKJCholeskyCov(f"chol{k}", n=4, eta=2, sd_dist=sd)[0] for k in range(3)]
-        )
+        chols = [pm.LKJCholeskyCov(f"chol{k}", n=4, eta=2, sd_dist=sd)[0] for k in range(3)]
         z = pm.Categorical("z", w, shape=rows)
-        pm.MvNormal("y", mu[z], chol=chol[z], observed=y)
+        pm.MvNormal("y", mu[z], chol=pt.stack(chols)[z], observed=y)
     packed = {f"chol{k}": factor[np.tril_indices(4)] for k, factor in enumerate(factors)}
     start = {"w": weights, "mu": means, **packed, "z": labels}
     return Problem(model, {"y": y}, start, _by_first_mean)

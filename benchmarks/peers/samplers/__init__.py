@@ -9,6 +9,17 @@ from typing import NamedTuple
 OURS = "discrete_hmc"
 MIXTURES = ("easy_mixture", "overlapping_mixture", "ordered_mixture")
 SELECTIONS = ("sparse_selection", "correlated_selection", "logistic_selection")
+SUMMABLE = (
+    *MIXTURES,
+    "close_mixture",
+    "lkj_mixture",
+    "lda",
+    "hidden_markov",
+    "occupancy",
+    "multispecies_occupancy",
+    "n_mixture",
+    "recapture",
+)
 _IN_BUGS = (*MIXTURES, *SELECTIONS, "lda", "block_model", "ising", "occupancy", "ranking")
 
 
@@ -49,7 +60,12 @@ SAMPLERS = {
     "nutpie": Sampler(
         "nutpie, labels summed out",
         lambda: package_version("nutpie"),
-        lambda name: name in (*MIXTURES, "lda", "occupancy"),
+        lambda name: name in SUMMABLE,
+    ),
+    "numpyro": Sampler(
+        "NumPyro, enumerated",
+        lambda: package_version("funsor") and package_version("numpyro"),
+        lambda name: name in SUMMABLE,
     ),
     "gibbs": Sampler(
         "Numba Gibbs by hand",

@@ -7,11 +7,17 @@ import numpy as np
 import nutpie
 import pymc as pm
 
-from benchmarks.peers.chain import USUAL_LENGTH, Chain, affordable, peak_bytes, warm_up
+from benchmarks.peers.chain import (
+    PILOT_LENGTH,
+    USUAL_LENGTH,
+    Chain,
+    affordable,
+    peak_bytes,
+    warm_up,
+)
 from benchmarks.peers.problems import Problem
-from benchmarks.peers.samplers.summed_out import MODELS, draw_presence
-
-_PILOT = 250
+from benchmarks.peers.samplers.presence import draw_presence
+from benchmarks.peers.samplers.summed_out import MODELS
 
 
 def _run(compiled: Any, length: int, seed: int) -> tuple[Any, float]:
@@ -30,7 +36,7 @@ def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
     compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set())
     _run(compiled, 5, seed)  # the first call imports and compiles more
     setup = time.process_time() - began
-    length = affordable(budget, _run(compiled, _PILOT, seed)[1] / _PILOT, USUAL_LENGTH)
+    length = affordable(budget, _run(compiled, PILOT_LENGTH, seed)[1] / PILOT_LENGTH, USUAL_LENGTH)
     posterior, seconds = _run(compiled, length, seed)
     draws = {variable: posterior[variable].values[0] for variable in start}
     if name == "occupancy":
