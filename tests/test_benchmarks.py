@@ -5,7 +5,8 @@ import pytest
 from benchmarks.peers.agreement import check_agreement
 from benchmarks.peers.report import END, START, report, rewritten
 from benchmarks.peers.results import Column, Results, Run, load, save
-from benchmarks.peers.samplers import OURS, installed
+from benchmarks.peers.running import compile_kernels
+from benchmarks.peers.samplers import DEFAULTS, OURS, installed
 from benchmarks.peers.scores import all_scores
 from benchmarks.peers.targets import Target, measure, verdict
 
@@ -69,3 +70,11 @@ def test_only_the_marked_part_of_the_page_is_rewritten():
     assert page == rewritten(page, "new") == f"above\n{START}\n\nnew\n\n{END}\nbelow\n"
     with pytest.raises(ValueError, match="needs a line"):
         rewritten(f"{END}\n{START}", "new")
+
+
+def test_another_checkout_lends_its_library_but_not_its_benchmark(tmp_path):
+    (tmp_path / "benchmarks").mkdir()
+    (tmp_path / "benchmarks" / "__init__.py").write_text("raise ImportError('its benchmark')")
+    (tmp_path / "pymc_discrete_hmc.py").write_text("raise ImportError('its library')")
+    with pytest.raises(RuntimeError, match="ImportError: its library"):
+        compile_kernels([DEFAULTS], tmp_path / "caches", tmp_path)

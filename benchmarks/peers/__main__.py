@@ -15,7 +15,7 @@ from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.report import details, report, rewritten
 from benchmarks.peers.results import Results, load, save
 from benchmarks.peers.running import ROOT, compile_kernels, describe_setting, run_all
-from benchmarks.peers.samplers import OURS, SAMPLERS, installed
+from benchmarks.peers.samplers import OUR_ENTRIES, SAMPLERS, installed
 from benchmarks.peers.scores import all_scores
 
 
@@ -46,7 +46,8 @@ def _measure(options: argparse.Namespace) -> tuple[Results, bool]:
     setting, is_sound = describe_setting(versions, options.jobs), True
     with tempfile.TemporaryDirectory() as fresh:
         caches = (options.cache or Path(fresh)).resolve()
-        kernel_seconds = compile_kernels(caches) if OURS in versions else None
+        ours = [name for name in OUR_ENTRIES if name in versions]
+        kernel_seconds = compile_kernels(ours, caches) if ours else None
         results = Results([], options.budget, kernel_seconds, setting)
         for run in run_all(pairs, options.seeds, options.budget, options.jobs, caches):
             if run is None:

@@ -1,11 +1,13 @@
 """Beside another checkout: `python -m benchmarks.peers.against PATH [SEEDS] [PROBLEM ...]`.
 
-Both run each problem at the same time, from cold caches, so it needs two cores.
+Both libraries run this checkout's problems, with the default options. They run at the same time,
+from cold caches, so it needs two cores.
 """
 
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ import numpy as np
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.results import Run
 from benchmarks.peers.running import ROOT, compile_kernels, run_one
-from benchmarks.peers.samplers import OURS
+from benchmarks.peers.samplers import DEFAULTS
 from benchmarks.peers.scores import judged_columns, total_ess
 from benchmarks.timing import print_heading, print_row
 
@@ -33,13 +35,14 @@ def cell(ours: float, theirs: float) -> str:
 def main(roots: list[Path], seeds: int, problems: list[str], scratch: Path) -> None:
     caches = [scratch / name for name in ("ours", "baseline")]
     with ThreadPoolExecutor(2) as pool:
-        print(f"First use on a machine, s: {cell(*pool.map(compile_kernels, caches, roots))}.\n")
+        kernel_seconds = pool.map(partial(compile_kernels, [DEFAULTS]), caches, roots)
+        print(f"First use on a machine, s: {cell(*kernel_seconds)}.\n")
         print_heading("problem", "ESS a second", "cold start, s", "memory, MB")
         for problem in problems:
             both = [
                 list(
                     pool.map(
-                        run_one, caches, [np.inf] * 2, [seed] * 2, [(problem, OURS)] * 2, roots
+                        run_one, caches, [np.inf] * 2, [seed] * 2, [(problem, DEFAULTS)] * 2, roots
                     )
                 )
                 for seed in range(1, seeds + 1)

@@ -6,12 +6,13 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from benchmarks.peers.samplers import OURS, SAMPLERS
+from benchmarks.peers.samplers import DEFAULTS, OURS, SAMPLERS
 from benchmarks.peers.scores import MIN_ESS, Scores
 
 # Marker, colour, and a shift within the row so that equal rates hide nothing.
 _STYLES = {
     OURS: ("o", "#D55E00", 0.0),
+    DEFAULTS: ("*", "#D55E00", 0.13),
     "pymc": ("s", "#0072B2", 0.13),
     "jags": ("^", "#009E73", -0.13),
     "bms": ("v", "#E69F00", -0.13),

@@ -1,11 +1,34 @@
-"""Compiles the kernels that all models share, by sampling small models, and prints the CPU time."""
+"""Compiles the kernels that all models share, and prints the CPU time: `kernels ENTRY ...`.
 
+It samples small models with the step of each of our entries.
+"""
+
+import importlib
+import itertools
+import sys
 import time
 
+import numpy as np
 import pymc as pm
 
-from pymc_discrete_hmc import DiscreteHMC, Permutation, PlackettLuce
+from pymc_discrete_hmc import Permutation, PlackettLuce
 from tests import zoo
+
+
+def _chain() -> pm.Model:
+    with pm.Model() as model:
+        P, rate = pm.Dirichlet("P", np.ones((4, 4))), pm.LogNormal("rate", shape=4)
+        z = pm.Categorical("z", np.full(4, 0.25), shape=7)
+        pm.Potential("transitions", pm.logp(pm.Categorical.dist(P[z[:-1]]), z[1:]))
+        pm.Poisson("y", rate[z], observed=[0, 0, 1, 4, 5, 3, 0])
+    return model
+
+
+def _counts() -> pm.Model:
+    with pm.Model() as model:
+        count = pm.Poisson("count", pm.LogNormal("rate"), shape=3)
+        pm.Normal("y", count, pm.HalfNormal("sigma"), observed=[0.2, 1.1, 3.5])
+    return model
 
 
 def _models() -> list[pm.Model]:
@@ -19,17 +42,18 @@ def _models() -> list[pm.Model]:
         z = pm.Categorical("z", pm.Dirichlet("w", [1.0, 1.0]), shape=3)
         pm.Normal("y", pm.Normal("mu", shape=2)[z], observed=[0.0, 1.0, 2.0])
         pm.Bernoulli("x", pm.Beta("p", 1, 1, shape=2)[z], observed=[0, 1, 1])
-    return [families, zoo.hmm_indexed("tiny"), zoo.ssvs_switch("tiny"), ordering, independent]
+    return [families, _chain(), _counts(), zoo.ssvs_switch("tiny"), ordering, independent]
 
 
 if __name__ == "__main__":
+    entries = [importlib.import_module(f"benchmarks.peers.samplers.{x}") for x in sys.argv[1:]]
     began = time.process_time()
-    for model in _models():
+    for entry, model in itertools.product(entries, _models()):
         with model:
             pm.sample(
                 20,
                 tune=100,
-                step=DiscreteHMC(),
+                step=entry.make_step(),
                 chains=1,
                 progressbar=False,
                 compute_convergence_checks=False,

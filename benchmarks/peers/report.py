@@ -122,7 +122,8 @@ def _setting(results: Results) -> list[str]:
     seeds = len({run.seed for run in results.runs})
     lengths = (
         f"Seeds: {seeds}. Each run is one chain on one thread, in a process of its own, and its "
-        "first fifth is warm-up.\nDiscreteHMC makes 5,000 draws, and a peer gets up to about "
+        'first fifth is warm-up.\nDiscreteHMC has `continuous=True`, except under "default '
+        'options". It makes 5,000 draws,\nand a peer gets up to about '
         f"{results.budget:g} CPU seconds."
     )
     return ["### Setting", f"{lengths}\n{results.setting}"]

@@ -8,34 +8,37 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 from benchmarks.peers.results import Run, as_run
-from benchmarks.peers.samplers import OURS, package_version
+from benchmarks.peers.samplers import OUR_ENTRIES, package_version
 
 ROOT = Path(__file__).parents[2]
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")}
 _ONE_THREAD |= {"NPROC": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}  # for JAX
-_CACHING = (OURS, "pymc", "nutpie")
+_CACHING = (*OUR_ENTRIES, "pymc", "nutpie")
 
 
 def _call(module: str, root: Path, cache: Path, *arguments: object) -> str:
+    """Runs this checkout's benchmark on the library in `root`, which may lack some problems."""
     flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={cache / 'pytensor'}"
     caches = {"PYMC_DISCRETE_HMC_CACHE": str(cache / "ours"), "PYTENSOR_FLAGS": flags.lstrip(",")}
     command = [sys.executable, "-m", f"benchmarks.peers.{module}", *map(str, arguments)]
-    environment = {**os.environ, **_ONE_THREAD, **caches}
-    done = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
+    environment = {**os.environ, **_ONE_THREAD, **caches, "PYTHONPATH": str(root)}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "benchmarks").symlink_to(ROOT / "benchmarks")
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])
     return done.stdout
 
 
-def compile_kernels(caches: Path, root: Path = ROOT) -> float | None:
+def compile_kernels(entries: Sequence[str], caches: Path, root: Path = ROOT) -> float | None:
     is_cold = not (caches / "kernels").exists()
-    seconds = float(_call("kernels", root, caches / "kernels").split()[-1])
+    seconds = float(_call("kernels", root, caches / "kernels", *entries).split()[-1])
     return seconds if is_cold else None
 
 
@@ -46,7 +49,7 @@ def run_one(
     problem, sampler = pair
     cache = caches / f"{problem}-{sampler}"
     is_cold = sampler not in _CACHING or not cache.exists()
-    if sampler == OURS:
+    if sampler in OUR_ENTRIES:
         shutil.copytree(caches / "kernels" / "ours", cache / "ours", dirs_exist_ok=True)
     with tempfile.NamedTemporaryFile("r") as output:
         try:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 from importlib import metadata
 from typing import NamedTuple
 
-OURS = "discrete_hmc"
+OURS, DEFAULTS = "discrete_hmc", "default_options"
+OUR_ENTRIES = (OURS, DEFAULTS)
 MIXTURES = ("easy_mixture", "overlapping_mixture", "ordered_mixture")
 SELECTIONS = ("sparse_selection", "correlated_selection", "logistic_selection")
 SUMMABLE = (
@@ -43,6 +44,10 @@ def _output(*command: str) -> str | None:
     return None if done.returncode else done.stdout
 
 
+def _our_version() -> str:
+    return package_version("pymc-discrete-hmc") or ""
+
+
 def _jags_version() -> str | None:
     welcome = _output("jags")
     return welcome.partition("JAGS")[2].split()[0] if welcome else None
@@ -53,7 +58,8 @@ def _bms_version() -> str | None:
 
 
 SAMPLERS = {
-    OURS: Sampler("DiscreteHMC", lambda: package_version("pymc-discrete-hmc") or "", bool),
+    OURS: Sampler("DiscreteHMC", _our_version, bool),
+    DEFAULTS: Sampler("DiscreteHMC, default options", _our_version, bool),
     "pymc": Sampler("PyMC's default steps", lambda: package_version("pymc"), bool),
     "jags": Sampler("JAGS", _jags_version, lambda name: name in _IN_BUGS),
     "bms": Sampler("BMS", _bms_version, lambda name: name == "g_prior_selection"),

@@ -1,10 +1,14 @@
-"""DiscreteHMC with its default options."""
+"""DiscreteHMC on the whole model."""
+
+from functools import partial
 
 from benchmarks.peers.chain import USUAL_LENGTH, Chain
 from benchmarks.peers.problems import Problem
 from benchmarks.peers.samplers.stepping import run_steps
 from pymc_discrete_hmc import DiscreteHMC
 
+make_step = partial(DiscreteHMC, continuous=True)
+
 
 def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
-    return run_steps(problem, DiscreteHMC, seed, USUAL_LENGTH)
+    return run_steps(problem, make_step, seed, USUAL_LENGTH)
