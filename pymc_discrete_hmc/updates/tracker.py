@@ -19,7 +19,8 @@ _STEEP_CLIMB = 1e3  # a running log density that shrinks by this factor has lost
 
 # The entries of a tracker's numbers. The rest is the terms that no move changes, the peak is of
 # the log density's size, and the ratios are the tally's before the last moves.
-_LOGP, _CHANGE, _REST, _PEAK, _RATIOS, _RATIO_COST, _HAS_MOVED, _IS_AUDITED, _ERROR = range(9)
+_LOGP, _CHANGE, _REST, _PEAK, _RATIOS, _RATIO_COST, _HAS_MOVED, _IS_AUDITED = range(8)
+_ERROR_PEAK, _ERROR = 8, 9  # the first is the log density's size where the second was gathered
 
 
 class ImpossibleState(Exception):
@@ -101,7 +102,7 @@ class Tracker:
 
     def open_audit(self) -> None:
         """Until `close_audit`, compare each run of moves with a fresh start where it ends."""
-        self._numbers[[_IS_AUDITED, _HAS_MOVED, _ERROR]] = True, False, 0.0
+        self._numbers[[_IS_AUDITED, _HAS_MOVED, _ERROR_PEAK, _ERROR]] = True, False, 0.0, 0.0
 
     def close_audit(self) -> float:
         """Returns the error that moves have gathered, and adds it to a comparison with the graph.
@@ -109,10 +110,13 @@ class Tracker:
         A marginal's graph is no authority, so that comparison is left to the joint audit.
         """
         numbers, density = self._numbers, self.density
-        error = float(numbers[_ERROR])
-        numbers[[_IS_AUDITED, _ERROR]] = 0.0
-        if numbers[_HAS_MOVED] and not density.integrates:
+        if is_compared := numbers[_HAS_MOVED] and not density.integrates:
             self.sync()
+        # NUTS may have climbed since the moves, whose rounding would then look like a fault.
+        has_climbed = numbers[_ERROR_PEAK] > _STEEP_CLIMB * (10 + abs(numbers[_LOGP]))
+        error = 0.0 if has_climbed else float(numbers[_ERROR])
+        numbers[[_IS_AUDITED, _ERROR]] = 0.0
+        if is_compared:
             density.audit(self.logp.item() + error, self._state.sites, self._others())
         return error
 
@@ -151,4 +155,6 @@ def _close(buffer: Ints, numbers: Floats, tally: Ints, cost: Floats) -> None:
     is_accurate = numbers[_PEAK] < _STEEP_CLIMB * (10 + abs(running))
     if numbers[_IS_AUDITED] or not is_accurate:
         _restart(buffer, numbers, tally, cost)
-        numbers[_ERROR] += running - numbers[_LOGP] if is_accurate else 0.0
+        if is_accurate:
+            numbers[_ERROR] += running - numbers[_LOGP]
+            numbers[_ERROR_PEAK] = max(numbers[_ERROR_PEAK], abs(running))
