@@ -26,7 +26,7 @@ def model():
 )
 def test_wrong_variable(model, name, message):
     with pytest.raises(ValueError, match=message):
-        DiscreteHMC([model["z"], model[name]])
+        DiscreteHMC([model[name]])
 
 
 @pytest.mark.parametrize(

@@ -66,12 +66,18 @@ def slices():
     return small_mixture(sliced)(collapse=False)
 
 
+def owned_scale():
+    z = pm.Bernoulli("z", 0.4, shape=3)
+    pm.Logistic("y", 2.0 * z.sum(), pm.HalfNormal("scale"))
+    return DiscreteHMC(continuous=True, compile_kwargs=INTERPRETED, max_treedepth=2, rng=1)
+
+
 def process():
     pm.Normal("y", pt.sum(pm.Bernoulli("z", [0.2, 0.5, 0.7])))
     return EventDrivenDiscreteHMC(directions="site", duration=1, refresh_rate=1, rng=1)
 
 
-MODELS = [mixture, selection, counts_and_orderings, slices, process]
+MODELS = [mixture, selection, counts_and_orderings, slices, owned_scale, process]
 
 
 def exact_points(model):
