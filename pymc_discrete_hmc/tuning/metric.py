@@ -39,7 +39,7 @@ class Windows(NamedTuple):
 
 def new_windows(integrator: Integrator) -> Windows:
     vectors, matrix = (2, 2, integrator.scale.size), integrator.factor.shape
-    shapes = 2, vectors, vectors, (2, 2, *matrix), (4, *matrix)
+    shapes = (2,), vectors, vectors, (2, 2, *matrix), (4, *matrix)
     return Windows(*map(np.zeros, shapes))
 
 

@@ -125,7 +125,7 @@ def test_data_may_change_at_every_draw(model, kind):
     for k in range(40):
         pm.set_data({"offset": 30.0 + k % 2})
         point, _ = step.step(point)
-    assert point["a"] < -20
+    assert np.mean(point["a"] + point["b"] * point["z"]) == pytest.approx(-30, abs=4)
 
 
 def test_a_climb_within_a_draw_fails_no_audit():
