@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import inlined, routine
-from pymc_discrete_hmc.native.calls import _run_cell
+from pymc_discrete_hmc.native.calls import run_cell
 from pymc_discrete_hmc.native.intrinsics import accumulate, multiply_add, pointer_to
 
 POSITION, MOMENTUM, FORCE = range(3)  # the rows of a particle
@@ -51,7 +51,7 @@ def copy_floats(destination: Floats, source: Floats) -> None:
 
 @inlined
 def evaluate(surface: Surface) -> None:
-    _run_cell(pointer_to(surface.cell))
+    run_cell(pointer_to(surface.cell))
     surface.evaluations[0] += 1
 
 

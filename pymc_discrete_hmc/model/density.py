@@ -33,6 +33,10 @@ class DensityFailure(Exception):
         return cls(f"they failed a check while sampling ({mismatch}); distrust earlier draws")
 
 
+class GradientFailure(DensityFailure):
+    """The same of the compiled gradients and sums."""
+
+
 class CompiledDensity:
     """It is shared by all chains, and never changes. Each chain makes its own `Target` of it.
 

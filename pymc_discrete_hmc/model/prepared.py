@@ -9,9 +9,10 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.model.data import read
-from pymc_discrete_hmc.model.density import CompiledDensity, DensityFailure
+from pymc_discrete_hmc.model.density import CompiledDensity, DensityFailure, GradientFailure
 from pymc_discrete_hmc.model.terms import NamedTerms, model_density, terms_of
 from pymc_discrete_hmc.model.variables import Point, default_start
+from pymc_discrete_hmc.ratios.check import Reference
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.spaces.space import Space, check_site_count
 
@@ -23,12 +24,15 @@ class Findings:
     live_data: Sequence[Variable] = ()  # they change within a chain, so they are not compiled in
     collapse_failure: str | None = None
     ratio_failure: str | None = None
+    gradient_failure: str | None = None
 
-    def after(self, failure: str, was_collapsed: bool) -> "Findings":
+    def after(self, failure: DensityFailure, was_collapsed: bool) -> "Findings":
         """A collapse is given up first, and only then the fast ratios."""
+        if isinstance(failure, GradientFailure):
+            return dataclasses.replace(self, gradient_failure=str(failure))
         if was_collapsed:
-            return dataclasses.replace(self, collapse_failure=failure)
-        return dataclasses.replace(self, ratio_failure=failure)
+            return dataclasses.replace(self, collapse_failure=str(failure))
+        return dataclasses.replace(self, ratio_failure=str(failure))
 
 
 class PreparedModel:
@@ -62,6 +66,11 @@ class PreparedModel:
     def terms(self) -> NamedTerms:
         """Those of the model as written."""
         return terms_of(self.model)
+
+    @functools.cached_property
+    def written(self) -> Reference:
+        """The model as written, to which every fast path is held."""
+        return Reference(self.graph_of(self.terms))
 
     def graph_of(self, terms: NamedTerms, statistics: Sequence[Variable] = ()) -> Density:
         live_data = self.findings.live_data

@@ -59,6 +59,11 @@ class Call:
         self._words = np.array(list(words_of(arguments, self._held)), np.int64)
         self.cell[:] = *_compiled[key], self._words.ctypes.data
 
+    def become(self, other: "Call") -> None:
+        """Do what the other does, also in the calls that this one is a part of."""
+        self._keeps = other
+        self.cell[:] = other.cell
+
     def __call__(self) -> None:
         _run(self.cell)
 
@@ -129,20 +134,20 @@ def _unpack(address: int, arguments: Pointer) -> None:
 
 
 @routine
-def _run_cell(cell: Pointer) -> None:
+def run_cell(cell: Pointer) -> None:
     call_routine(cell[_UNPACKER], (cell[_ROUTINE], words_at(cell[_ARGUMENTS])))
 
 
 @kernel
 def _run(cell: Ints) -> None:
-    _run_cell(pointer_to(cell))
+    run_cell(pointer_to(cell))
 
 
 @routine
 def _run_all(cells: Ints, times: Ints) -> None:
     for turn in range(times[0]):
         for address in cells:
-            _run_cell(words_at(address))
+            run_cell(words_at(address))
         if turn:
             raise_pending()
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 
 import pymc_discrete_hmc.ratios.rules  # noqa: F401  (registers them)
@@ -93,18 +92,9 @@ def _lowering_for(density: Density, is_strict: bool) -> Lowering:
     with contextlib.suppress(Exception):  # a graph that resists is compiled as it is
         if shorter := rolled(density):
             lowering = Lowering(shorter, is_strict)
-            if not _may_meet_tie(lowering):
+            if not lowering.verdicts.may_meet_tie():
                 return lowering
     return Lowering(density, is_strict)
-
-
-def _may_meet_tie(lowering: Lowering) -> bool:
-    """Among the sites, the data, or the other inputs. A continuous one meets none."""
-    verdicts = lowering.verdicts
-    if verdicts.variables or verdicts.has_tied_data:
-        return True
-    is_exact = (v.dtype[0] != "f" or isinstance(v, SharedVariable) for v in lowering.density.others)
-    return any(is_exact) and lowering.ties.doubt_in(verdicts.outputs) is not None
 
 
 def _lower_terms(split: Split, lowering: Lowering) -> list[Tensor]:

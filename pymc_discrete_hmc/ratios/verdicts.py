@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Variable
 
 from pymc_discrete_hmc.ratios.density import Density
@@ -38,6 +39,15 @@ class Verdicts:
                 self.variables += node.outputs
         total = total_of(self.outputs[: len(density.terms)])
         self._all = self._deferred(density.inputs, [*self.variables, total])
+
+    def may_meet_tie(self) -> bool:
+        """Among the sites, the data, or the other inputs. A continuous one meets none."""
+        if self.variables or self.has_tied_data:
+            return True
+        is_exact = (
+            v.dtype[0] != "f" or isinstance(v, SharedVariable) for v in self._density.others
+        )
+        return any(is_exact) and self._ties.doubt_in(self.outputs) is not None
 
     def _deferred(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Deferred:
         return Deferred(inputs, outputs, self._facts, self._density.compile_kwargs)

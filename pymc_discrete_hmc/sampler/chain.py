@@ -21,7 +21,7 @@ from pymc_discrete_hmc.sampler.watch import ChainWatch
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.tuning.calendar import Date, Draw, WarmUp
 from pymc_discrete_hmc.updates.conjugate import linked
-from pymc_discrete_hmc.updates.context import Context
+from pymc_discrete_hmc.updates.context import Context, adding
 from pymc_discrete_hmc.updates.schedule import Trial
 from pymc_discrete_hmc.updates.tracker import ImpossibleState, Tracker
 
@@ -95,7 +95,10 @@ class Chain:
             law = linked(conditionals, self.context)
             calls.append(law.measure)
             parts.append(law.log_densities)
-        return in_order(*calls, *(self.context.adding("dhmc_logp", part) for part in parts))
+        context = self.context
+        total = clearing(context.logp), *(adding(context.logp, part) for part in parts)
+        context.measure.become(in_order(*calls, *total))
+        return in_order(context.measured.update, context.adding("dhmc_logp", context.logp))
 
     def draw(self, point: Point, tune: bool) -> tuple[Point, dict[str, Any]]:
         """The point's arrays are not touched: they may be shared."""
@@ -211,6 +214,9 @@ class Chain:
         if not progress.has_seen_ties and (warning := self.sampler.ties.warning(point)):
             progress.has_seen_ties = True
             self.context.warnings.append(warning)
+        for audit in self.context.audits:
+            audit()
+        self._main.sync()
         errors = {tracker: tracker.close_audit() for tracker in self._trackers}
         claims = logp + errors[self._main], self._main.logp.item() + errors[self._main]
         if self._joint and (mismatch := self._joint.mismatch(point, *claims)):

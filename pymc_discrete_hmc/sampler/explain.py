@@ -54,7 +54,7 @@ def warnings_of(sampler: Sampler) -> list[str]:
     ]
 
 
-def explanation(sampler: Sampler, collapse_notes: list[str]) -> list[str]:
+def explanation(sampler: Sampler, collapse_notes: list[str], sum_notes: list[str]) -> list[str]:
     """Of a sampler of `DiscreteHMC`."""
     density, directions = sampler.density, _INDEPENDENT
     for update in sampler.schedule.walk():
@@ -67,6 +67,7 @@ def explanation(sampler: Sampler, collapse_notes: list[str]) -> list[str]:
         directions,
         "Collapsing:",
         *(f"  {line}" for line in collapse_notes or ["There is nothing to collapse."]),
+        *(["Summing out:", *(f"  {line}" for line in sum_notes)] if sum_notes else []),
         "A draw:",
         *(f"  {line}" for line in sampler.schedule.describe()),
         *describe_ratios(density),

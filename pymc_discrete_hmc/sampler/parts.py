@@ -21,14 +21,13 @@ from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.terms import NamedTerms
 from pymc_discrete_hmc.native.buffer import Floats
-from pymc_discrete_hmc.ratios.density import Density
+from pymc_discrete_hmc.sampler.gradient_parts import GradientParts
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.updates.independent import has_label_table
 from pymc_discrete_hmc.updates.nuts import NutsSettings
 from pymc_discrete_hmc.updates.proposals import find_followers
-from pymc_discrete_hmc.updates.pytensor_density import PyTensorDensity, without_gradient
+from pymc_discrete_hmc.updates.pytensor_density import without_gradient
 from pymc_discrete_hmc.updates.schedule import Schedule
-from pymc_discrete_hmc.updates.smooth import SmoothDensity
 from pymc_discrete_hmc.updates.update import listed
 
 _WATCHED_ELEMENTS = 8  # of each parent
@@ -143,15 +142,15 @@ class Parts:
     @functools.cached_property
     def rough(self) -> list[Variable]:
         """Those of them that have no gradient."""
-        return without_gradient(self._written, self.uncollapsed) if self.uncollapsed else []
-
-    def smooth_density(self, variables: Sequence[Variable]) -> SmoothDensity:
-        """The model as written, as a function of these variables."""
-        return PyTensorDensity(self._written, variables)
+        return (
+            without_gradient(self.prepared.written.density, self.uncollapsed)
+            if self.uncollapsed
+            else []
+        )
 
     @functools.cached_property
-    def _written(self) -> Density:
-        return self.prepared.graph_of(self.prepared.terms)
+    def gradients(self) -> GradientParts:
+        return GradientParts(self.prepared, self.density.possible_sites)
 
     @functools.cached_property
     def given_parents(self) -> CompiledDensity | None:

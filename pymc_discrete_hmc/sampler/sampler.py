@@ -13,7 +13,6 @@ from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Floats
-from pymc_discrete_hmc.ratios.check import Reference
 from pymc_discrete_hmc.sampler.ties import TieWatch
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.nuts import NUTS_STATISTICS, Nuts
@@ -49,9 +48,7 @@ class Sampler:
         self.conditionals = conditionals
         self.features = features
         self.records_probabilities = records_probabilities
-        self.written = (
-            Reference(prepared.graph_of(prepared.terms)) if conditionals else density.reference
-        )
+        self.written = prepared.written if conditionals else density.reference
         self.ties = TieWatch(prepared.model, prepared.space, prepared.point)
         updates = list(schedule.walk())
         self.has_nuts = any(isinstance(update, Nuts) for update in updates)

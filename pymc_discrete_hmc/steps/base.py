@@ -146,9 +146,7 @@ class DiscreteStep(BlockedStep):
             except ShapeChanged:
                 self._rebuild(point)
             except DensityFailure as failure:
-                self._findings = self._findings.after(
-                    str(failure), bool(self._sampler.conditionals)
-                )
+                self._findings = self._findings.after(failure, bool(self._sampler.conditionals))
                 self._rebuild(point)  # the draw is made again, from the point that came in
 
     def _follow_data(self, changed_in_chain: list[Any], point: Point) -> None:
@@ -157,7 +155,7 @@ class DiscreteStep(BlockedStep):
         laws = [self._model.values_to_rvs[value] for value in self._sampled]
         live = can_be_live(list(dict.fromkeys(live)), laws)
         failure = self._findings.ratio_failure if changed_in_chain else None
-        self._findings = Findings(live, self._findings.collapse_failure, failure)
+        self._findings = dataclasses.replace(self._findings, live_data=live, ratio_failure=failure)
         self._rebuild(point)
 
     def _draw(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:

@@ -147,13 +147,14 @@ class DiscreteHMC(DiscreteStep):
 
     def explain(self) -> str:
         """What the step will do with this model, and what makes it slow, if anything does."""
-        return "\n".join(explanation(self._current_sampler(), self._collapse_notes))
+        return "\n".join(explanation(self._current_sampler(), *self._notes))
 
     def _configure(self, prepared: PreparedModel) -> Sampler:
         parts = Parts(prepared, self._options, self._claimed)
-        self._collapse_notes = parts.collapse.notes
-        self._warnings += parts.warnings
-        return parts.sampler(self._choose_schedule(parts), self._statistics)
+        schedule = self._choose_schedule(parts)
+        self._notes = parts.collapse.notes, parts.gradients.notes
+        self._warnings += [*parts.warnings, *parts.gradients.warnings]
+        return parts.sampler(schedule, self._statistics)
 
     def _rebuild(self, point: Point | None) -> None:
         try:

@@ -23,6 +23,11 @@ _QUICK = 0.25  # effective samples in a draw, for the challenger to win before t
 _DOUBT = 4.0  # of a gain's log, over the root of the turns: about two standard errors
 
 
+def shortest_trial(head_start: int) -> int:
+    """The draws of warm-up after which a verdict has some ground."""
+    return _TRIAL + head_start + 4 * _MIN_TURNS
+
+
 class _Turn(NamedTuple):
     """What is kept of one draw."""
 
@@ -33,12 +38,17 @@ class _Turn(NamedTuple):
 
 
 class ChoiceTuner(Tuner):
-    """Sets which entry of `is_chosen` is 1. The challenger must win by the factor `margin`."""
+    """Sets which entry of `is_chosen` is 1. The challenger must win by the factor `margin`.
 
-    def __init__(self, is_chosen: Ints, margin: float) -> None:
+    One with a `head_start` has that many draws to tune itself in before it is judged. It moves the
+    parameters in a way of its own, so the jumps of the sites say nothing of its progress.
+    """
+
+    def __init__(self, is_chosen: Ints, margin: float, head_start: int = 0) -> None:
         self.is_chosen = is_chosen
         self.wants_features = True  # while the choice is open
         self._margin = margin
+        self._head_start = head_start
         self._records: tuple[list[_Turn], list[_Turn]] = [], []
         self._choose(BASELINE)
 
@@ -56,6 +66,9 @@ class ChoiceTuner(Tuner):
 
     def update(self, draw: Draw) -> None:
         if not self.wants_features or draw.date.draws < _TRIAL:
+            return
+        if draw.date.draws < _TRIAL + self._head_start:
+            self._choose(CHALLENGER)
             return
         jumps = int(draw.tally[..., JUMPS].sum())
         self._records[self.chosen].append(_Turn(draw.features, draw.steps, jumps, draw.cost))
@@ -84,6 +97,8 @@ class ChoiceTuner(Tuner):
         turns = len(self._records[CHALLENGER])
         if turns < _MIN_TURNS:
             return False
+        if self._head_start:
+            return True
         return turns >= _TUNED_TURNS or _least_shares(self._records)[CHALLENGER] > _QUICK
 
     def _gain(self) -> float:
@@ -92,11 +107,11 @@ class ChoiceTuner(Tuner):
         shares = _least_shares(later)
         jumps = [float(np.mean([turn.jumps for turn in record])) for record in later]
         costs = [np.mean([turn.cost for turn in record]) for record in later]
-        if jumps[BASELINE] < 1:
-            return 0.0  # sites that hardly move show nothing of how they would mix
-        progress = min(
-            shares[CHALLENGER] / max(shares[BASELINE], 1e-12), jumps[CHALLENGER] / jumps[BASELINE]
-        )
+        progress = shares[CHALLENGER] / max(shares[BASELINE], 1e-12)
+        if not self._head_start:
+            if jumps[BASELINE] < 1:
+                return 0.0  # sites that hardly move show nothing of how they would mix
+            progress = min(progress, jumps[CHALLENGER] / jumps[BASELINE])
         return float(progress * costs[BASELINE] / costs[CHALLENGER] / self._margin)
 
     def _sure_gain(self) -> float:

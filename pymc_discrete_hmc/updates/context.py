@@ -11,7 +11,7 @@ from pymc_discrete_hmc.dynamics.tally import TALLY_SHAPE
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.cache import routine
-from pymc_discrete_hmc.native.calls import Call, copying, counting
+from pymc_discrete_hmc.native.calls import Call, copying, counting, in_order
 
 T = TypeVar("T")
 
@@ -46,6 +46,11 @@ class Context:
         self.news: list[str] = []  # for the log
         self.memory: list[Any] = []
         self.saves = np.zeros(1, np.int64)  # after each, only `memory` may be relied on
+        # The model's log density, and what keeps it up to date. An update may know it already.
+        self.logp = np.zeros(1)
+        self.measure = in_order()
+        self.measured = state.derived(state.values, self.measure)
+        self.audits: list[Callable[[], None]] = []  # the updates' own, for after a draw
         self.parts: dict[Hashable, Any] = {}
         self._saved = saved
 
@@ -67,10 +72,10 @@ class Context:
         return counting(self.statistic(statistic))
 
     def adding(self, statistic: str, amounts: Floats) -> Call:
-        return Call(_add, self.statistic(statistic), amounts)
+        return adding(self.statistic(statistic), amounts)
 
     def spending(self, cost: float) -> Call:
-        return Call(_add, self.cost, np.array([cost], float))
+        return adding(self.cost, np.array([cost], float))
 
     def remember(self, make: Callable[[], T]) -> T:
         """What an update carries from draw to draw. It must pickle, so that a chain can be saved.
@@ -85,6 +90,10 @@ class Context:
         if key not in self.parts:
             self.parts[key] = make()
         return self.parts[key]
+
+
+def adding(total: Floats, amounts: Floats) -> Call:
+    return Call(_add, total, amounts)
 
 
 @routine

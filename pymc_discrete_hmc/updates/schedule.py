@@ -8,7 +8,7 @@ from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.calls import in_order, repeated
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner, WarmUp
-from pymc_discrete_hmc.tuning.choice import BASELINE, CHALLENGER, ChoiceTuner
+from pymc_discrete_hmc.tuning.choice import BASELINE, CHALLENGER, ChoiceTuner, shortest_trial
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.update import Kernel, UnsafeSchedule, Update, Variables, listed
 
@@ -88,14 +88,19 @@ class Choice(InOrder):
         challenger: Sequence[Update],
         margin: float,
         rules_out: Callable[[State], bool],
+        head_start: int = 0,
     ) -> None:
         super().__init__(InOrder(*baseline), InOrder(*challenger))
         self.margin = margin
         self.rules_out = rules_out
+        self.head_start = head_start
+        self.min_warm_up = shortest_trial(head_start) if head_start else 0
 
     def start(self, context: Context) -> Kernel:
         ways = [way.start(context) for way in self.updates]
-        tuner = context.remember(lambda: ChoiceTuner(np.zeros(2, np.int64), self.margin))
+        tuner = context.remember(
+            lambda: ChoiceTuner(np.zeros(2, np.int64), self.margin, self.head_start)
+        )
         draws = context.remember(lambda: np.zeros((2, 1), np.int64))
         warm_ups = [WarmUp(way.tuners, count) for way, count in zip(ways, draws, strict=True)]
         runs = [repeated(tuner.is_chosen[k : k + 1], way.run) for k, way in enumerate(ways)]

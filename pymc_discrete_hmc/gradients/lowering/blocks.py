@@ -1,0 +1,202 @@
+"""Work that a circuit hands to other code: large products with data, and Ops without a rule."""
+
+import contextlib
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.graph.op import HasInnerGraph
+
+from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.native.cache import routine
+from pymc_discrete_hmc.native.calls import Call
+from pymc_discrete_hmc.native.intrinsics import multiply_add, pointer_to, shifted
+from pymc_discrete_hmc.native.vector_math import dot
+from pymc_discrete_hmc.ratios.graph.compiled import Deferred
+from pymc_discrete_hmc.ratios.graph.evaluate import Program, rebuild
+from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.tuning import costs
+
+Shape = tuple[int, ...]
+
+
+class Sides(NamedTuple):
+    """A row for each use of a block."""
+
+    arguments: Floats
+    results: Floats
+
+
+class Block(ABC):
+    """A function from a row of numbers to another."""
+
+    name: str | None = None  # of an Op that is run from Python
+    arguments: int
+    results: int
+
+    @abstractmethod
+    def forward(self, values: Sides) -> Call:
+        """It fills in the results."""
+
+    @abstractmethod
+    def backward(self, values: Sides, slopes: Sides) -> Call:
+        """It fills in the slopes in the arguments, from those in the results."""
+
+    @abstractmethod
+    def cost(self, rows: int) -> float:
+        """Of either call."""
+
+
+class DataProduct(Block):
+    """`matrix @ arguments`. It skips the zeros of a sparse vector."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self._columns = np.array(matrix.T, np.float64, order="C")
+        self.arguments, self.results = self._columns.shape
+
+    def forward(self, values: Sides) -> Call:
+        return Call(_multiply, self._columns, *values)
+
+    def backward(self, values: Sides, slopes: Sides) -> Call:
+        return Call(_multiply_back, self._columns, *slopes)
+
+    def cost(self, rows: int) -> float:
+        return costs.PRODUCT * rows * self._columns.size
+
+
+@routine
+def _multiply(columns: Floats, vectors: Floats, products: Floats) -> None:
+    length = columns.shape[1]
+    for row in range(len(vectors)):
+        product = shifted(pointer_to(products), row * length)
+        for i in range(length):
+            product[i] = 0.0
+        for j in range(len(columns)):
+            column, weight = shifted(pointer_to(columns), j * length), vectors[row, j]
+            for i in range(length if weight else 0):
+                product[i] = multiply_add(weight, column[i], product[i])
+
+
+@routine
+def _multiply_back(columns: Floats, vectors: Floats, products: Floats) -> None:
+    length = columns.shape[1]
+    for row in range(len(vectors)):
+        product = shifted(pointer_to(products), row * length)
+        for j in range(len(columns)):
+            vectors[row, j] = dot(shifted(pointer_to(columns), j * length), product, length)
+
+
+class PyTensorBlock(Block):
+    """Part of the model's graph, run from Python. Where it raises an error, it gives NaN."""
+
+    def __init__(
+        self,
+        name: str,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        facts: Facts,
+        compile_kwargs: Mapping[str, Any],
+    ) -> None:
+        self.name = name
+        self.argument_shapes = list(map(facts.shape, inputs))
+        self.result_shapes = list(map(facts.shape, outputs))
+        self.arguments = sum(map(math.prod, self.argument_shapes))
+        self.results = sum(map(math.prod, self.result_shapes))
+        # Inputs of its own, since one of the given ones may be made from another.
+        self._inputs = [v.type() for v in inputs]
+        self._outputs = rebuild(outputs, dict(zip(inputs, self._inputs, strict=True)))
+        self._data = Program(self._inputs, self._outputs, facts).constants
+        self._compile_kwargs = compile_kwargs
+        self._is_batched = False
+
+    @classmethod
+    def of_batch(
+        cls,
+        name: str,
+        function: Callable[..., Variable],
+        cores: Sequence[tuple[Shape, str]],
+        compile_kwargs: Mapping[str, Any],
+    ) -> "PyTensorBlock":
+        """It takes all its rows in one call. Each of its shapes starts with a 1 for them."""
+        inputs = [pt.tensor(dtype=dtype, shape=(None, *shape)) for shape, dtype in cores]
+        example = {v: np.ones((1, *v.type.shape[1:]), v.dtype) for v in inputs}
+        block = cls(name, inputs, [function(*inputs)], Facts(example), compile_kwargs)
+        block._data = {}  # which would hold a batch's length
+        block._is_batched = True
+        return block
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("_values", "_slopes")}
+
+    def _function(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable:
+        program = Program(inputs, outputs, self._data)
+        ops = (getattr(node.op, "core_op", node.op) for node in program.nodes)
+        if self._is_batched or not any(isinstance(op, HasInnerGraph) for op in ops):
+            return program
+        # A loop of PyTensor's is far quicker compiled.
+        shapes = [*self.argument_shapes, *self.result_shapes]
+        example = {v: np.ones(shape, v.dtype) for v, shape in zip(inputs, shapes, strict=False)}
+        known = {v: v.type.make_constant(x) for v, x in self._data.items() if v.owner}
+        return Deferred(inputs, rebuild(outputs, known), Facts(example), self._compile_kwargs)
+
+    @functools.cached_property
+    def _values(self) -> Callable:
+        return self._function(self._inputs, self._outputs)
+
+    @functools.cached_property
+    def _slopes(self) -> Callable:
+        """An input without a gradient gets zero. If it needed one, the build's check will tell."""
+        seeds = [v.type() for v in self._outputs]
+        known = {v: x for v, x in zip(self._outputs, seeds, strict=True) if v.dtype[0] == "f"}
+        slopes = [pt.zeros_like(v, "float64") for v in self._inputs]
+        for k, v in enumerate(self._inputs):
+            if v.dtype[0] == "f" and known:
+                with contextlib.suppress(Exception):
+                    slopes[k] = pt.grad(None, v, known_grads=known, disconnected_inputs="ignore")
+        return self._function([*self._inputs, *seeds], slopes)
+
+    def _parts(self, rows: Floats, shapes: Sequence[Shape]) -> Iterator[list[Floats]]:
+        """For each call, a view for each variable."""
+        parts = np.split(rows, np.cumsum(list(map(math.prod, shapes)))[:-1], axis=1)
+        pairs = list(zip(parts, shapes, strict=True))
+        if self._is_batched:
+            yield [x.reshape(len(rows), *shape[1:]) for x, shape in pairs]
+        else:
+            yield from ([x[k].reshape(shape) for x, shape in pairs] for k in range(len(rows)))
+
+    def forward(self, values: Sides) -> Call:
+        sources = self._parts(values.arguments, self.argument_shapes)
+        calls = zip(sources, self._parts(values.results, self.result_shapes), strict=True)
+        return Call(_run, self._values, self._inputs, list(calls))
+
+    def backward(self, values: Sides, slopes: Sides) -> Call:
+        arguments = self._parts(values.arguments, self.argument_shapes)
+        seeds = self._parts(slopes.results, self.result_shapes)
+        sources = (a + b for a, b in zip(arguments, seeds, strict=True))
+        calls = list(zip(sources, self._parts(slopes.arguments, self.argument_shapes), strict=True))
+
+        def run() -> None:
+            _run(self._slopes, [*self._inputs, *self._outputs], calls)
+            slopes.arguments[~slopes.results.any(axis=1)] = 0.0  # an unused row may have NaN
+
+        return Call(run)
+
+    def cost(self, rows: int) -> float:
+        calls = 1 if self._is_batched else rows
+        return costs.numpy_function(10 * calls, 10 * rows * (self.arguments + self.results))
+
+
+def _run(function: Callable, like: Sequence[Variable], calls: Sequence[tuple[list, list]]) -> None:
+    for sources, views in calls:
+        try:
+            with np.errstate(all="ignore"):
+                results = function(*(x.astype(v.dtype) for x, v in zip(sources, like, strict=True)))
+        except Exception:
+            results = [np.nan] * len(views)
+        for view, result in zip(views, results, strict=True):
+            view[...] = result

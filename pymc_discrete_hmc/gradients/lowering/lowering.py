@@ -1,0 +1,140 @@
+"""Giving each variable of a graph an array of nodes, by the rule for its Op."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Variable
+
+from pymc_discrete_hmc.compat import IfElse, inlined_outputs
+from pymc_discrete_hmc.gradients.circuit import operations as o
+from pymc_discrete_hmc.gradients.circuit.circuit import Circuit, check_size
+from pymc_discrete_hmc.gradients.circuit.nodes import ONE
+from pymc_discrete_hmc.gradients.lowering.blocks import Block, PyTensorBlock
+from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
+from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
+from pymc_discrete_hmc.ratios.lowering import operation_name
+
+
+class NoCircuit(Exception):
+    """A circuit might differ from the model. The message says why."""
+
+
+@functools.singledispatch
+def rule(op: Any, node: Apply, lowering: "Lowering") -> Ints | None:
+    """For a node with one output. None hands it to PyTensor."""
+    return None
+
+
+class Lowering:
+    """`conditions` must all hold, or the model would raise an error."""
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        inputs: Mapping[Variable, Ints],
+        facts: Facts,
+        compile_kwargs: Mapping[str, Any],
+    ) -> None:
+        self.circuit = circuit
+        self.facts = facts
+        self.compile_kwargs = compile_kwargs
+        self.conditions: list[Ints] = []
+        self._nodes = dict(inputs)
+        self._is_lazy = False
+
+    def __call__(self, variable: Variable) -> Ints:
+        if variable not in self._nodes:
+            if variable in self.facts:
+                self._nodes[variable] = self._constant(np.asarray(self.facts[variable]))
+            for node in nodes_behind([variable], self._is_known):
+                if any(map(self.facts.is_fixed, node.outputs)):
+                    self._lower(node)
+        return self._nodes[variable]
+
+    def _is_known(self, variable: Variable) -> bool:
+        return variable in self._nodes or variable in self.facts
+
+    def _constant(self, values: np.ndarray) -> Ints:
+        if values.dtype.kind in "iu" and np.any(np.abs(values, dtype=float) > 2**53):
+            raise NoCircuit("it has a whole number with more digits than a double holds")
+        return self.circuit.constant(values)
+
+    def require(self, tests: Ints) -> None:
+        if np.any(tests != ONE):
+            self.conditions.append(np.ravel(tests))
+        if self._is_lazy and self.conditions:
+            raise NoCircuit("an `ifelse` may hide an index that is out of range")
+
+    def _lower(self, node: Apply) -> None:
+        facts = self.facts
+        outputs = list(filter(facts.is_fixed, node.outputs))
+        check_size(sum(map(facts.size, outputs)))
+        if isinstance(node.op, IfElse):
+            self._is_lazy = True
+            self.require(np.array(ONE))
+        results = None
+        if outputs == node.outputs and all(v in facts or facts.is_fixed(v) for v in node.inputs):
+            results = self._by_rule(node)
+        for output, nodes in zip(outputs, results or self._by_pytensor(outputs), strict=True):
+            self._nodes[output] = np.broadcast_to(nodes, facts.shape(output))
+
+    def _by_rule(self, node: Apply) -> list[Ints] | None:
+        if isinstance(node.op, OpFromGraph):
+            inner = inlined_outputs(node)
+            return list(map(self, inner)) if all(map(self.facts.is_fixed, inner)) else None
+        result = rule(node.op, node, self) if len(node.outputs) == 1 else None
+        return [result] if result is not None and self._fits(result, node.outputs[0]) else None
+
+    def _fits(self, nodes: Ints, variable: Variable) -> bool:
+        """A narrow integer may wrap around, which doubles do not."""
+        dtype = np.dtype(variable.type.dtype)
+        if dtype.kind == "f" or dtype == np.int64:
+            return True
+        ends = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        return self.circuit.lie_within(nodes, *ends)
+
+    def _by_pytensor(self, outputs: Sequence[Variable]) -> list[Ints]:
+        """Along with whatever lies behind them and has no fixed shape."""
+        node = outputs[0].owner
+        region = list(nodes_behind(outputs, self._is_known))
+        read = (v for part in region for v in part.inputs if v not in self.facts)
+        inputs = list(dict.fromkeys(v for v in read if v in self._nodes))
+        name = operation_name(node.op)
+        block = PyTensorBlock(name, inputs, outputs, self.facts, self.compile_kwargs)
+        results = self.hand_over(block, np.concatenate([self(v).ravel() for v in inputs]))
+        parts = np.split(results, np.cumsum(list(map(self.facts.size, outputs)))[:-1])
+        return [x.reshape(self.facts.shape(v)) for x, v in zip(parts, outputs, strict=True)]
+
+    def hand_over(self, block: Block, arguments: Ints) -> Ints:
+        """The block's results for each row of arguments. Both lie along the last axis."""
+        circuit = self.circuit
+        circuit.blocks.append(block)
+        kind = np.full((*arguments.shape[:-1], 1), circuit.constant(len(circuit.blocks) - 1))
+        blocks = circuit.combine(o.BLOCK, np.concatenate([kind, arguments], axis=-1))
+        return circuit.apply(o.RESULT, blocks[..., None], circuit.constant(range(block.results)))
+
+    def by_rows(
+        self,
+        name: str,
+        function: Callable[..., Variable],
+        operands: Sequence[tuple[Ints, str]],
+        batch_ndim: int,
+    ) -> Ints:
+        """Hand a batch to PyTensor so that each result reads only its own row, and so few sites.
+
+        `operands` have their dtypes. `function` takes tensors with one batch axis.
+        """
+        batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x, _ in operands))
+        cores = [(x.shape[batch_ndim:], dtype) for x, dtype in operands]
+        block = PyTensorBlock.of_batch(name, function, cores, self.compile_kwargs)
+        check_size(int(np.prod(batch)) * block.arguments)
+        spread = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x, _ in operands]
+        rows = np.concatenate([x.reshape(*batch, -1) for x in spread], axis=-1)
+        return self.hand_over(block, rows).reshape(batch + block.result_shapes[0][1:])
+
+    def operands(self, node: Apply) -> list[tuple[Ints, str]]:
+        return [(self(v), v.type.dtype) for v in node.inputs if is_array(v)]

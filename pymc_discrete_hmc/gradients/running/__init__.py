@@ -1,0 +1,1 @@
+"""Evaluating a circuit and its gradient."""

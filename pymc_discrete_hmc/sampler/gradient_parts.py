@@ -1,0 +1,101 @@
+"""The compiled gradients and sums that a schedule may use. Each is built when first wanted."""
+
+import functools
+from collections.abc import Sequence
+
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.gradients.circuit.circuit import TooLarge
+from pymc_discrete_hmc.gradients.lowering.lowering import NoCircuit
+from pymc_discrete_hmc.gradients.model import ModelCircuit
+from pymc_discrete_hmc.gradients.summing.choice import Summable, find_summable
+from pymc_discrete_hmc.model.density import GradientFailure
+from pymc_discrete_hmc.model.prepared import PreparedModel
+from pymc_discrete_hmc.model.summation import Summation
+from pymc_discrete_hmc.model.summation_checks import check
+from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.updates.pytensor_density import PyTensorDensity
+from pymc_discrete_hmc.updates.smooth import SmoothDensity
+from pymc_discrete_hmc.updates.summed_out import CompiledGradient
+
+
+class GradientParts:
+    """`notes` say what is not compiled or not summed out, and why."""
+
+    def __init__(self, prepared: PreparedModel, possible_sites: Ints | None) -> None:
+        self._prepared = prepared
+        self._sites = possible_sites
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._has_failed = False
+
+    def _fail(self, failure: str) -> None:
+        self._has_failed = True
+        warning = (
+            f"The compiled gradients and sums are not used, because {failure}. The step uses "
+            "PyTensor's gradient and sums nothing out, which is exact but slow. Please report this "
+            "model."
+        )
+        self.notes.append(warning)
+        self.warnings.append(warning)
+
+    @functools.cached_property
+    def _circuit(self) -> ModelCircuit | None:
+        prepared = self._prepared
+        if failure := prepared.findings.gradient_failure:
+            self._fail(failure)
+            return None
+        try:
+            return ModelCircuit(prepared.written.density, prepared.space.sites)
+        except (NoCircuit, TooLarge) as error:
+            self.notes.append(f"The model has no compiled gradient or sum, because {error}.")
+        except Exception as error:
+            self._fail(f"the model's graph could not be compiled ({_summary(error)})")
+        return None
+
+    @functools.cached_property
+    def summable(self) -> Summable | None:
+        """None if no variable is."""
+        if not (circuit := self._circuit):
+            return None
+        space = self._prepared.space
+        try:
+            summable = find_summable(circuit, space, space.members)
+        except TooLarge as error:
+            self.notes.append(f"Nothing is summed out, because {error}.")
+            return None
+        for reason in dict.fromkeys(summable.reasons.values()):
+            names = ", ".join(repr(k) for k, own in summable.reasons.items() if own == reason)
+            self.notes.append(f"Left to the scan: {names}, because {reason}.")
+        return summable if summable.members else None
+
+    def summation(self, moves: Sequence[Variable]) -> Summation | None:
+        """With as much summed out as can be."""
+        return self.summable and self._checked(self.summable, moves)
+
+    def given_sites(self, moves: Sequence[Variable]) -> SmoothDensity:
+        circuit, space = self._circuit, self._prepared.space
+        if circuit and (summation := self._checked(find_summable(circuit, space, []), moves)):
+            return CompiledGradient(summation)
+        return PyTensorDensity(self._prepared.written.density, moves)
+
+    def _checked(self, summable: Summable, moves: Sequence[Variable]) -> Summation | None:
+        prepared = self._prepared
+        if self._has_failed or not self._circuit:
+            return None
+        try:
+            summation = Summation(self._circuit, prepared.written, prepared.space, summable, moves)
+            if self._sites is not None:
+                check(summation, self._sites)
+            return summation
+        except TooLarge as error:
+            self.notes.append(f"Nothing is summed out, because {error}.")
+        except GradientFailure as failure:
+            self._fail(str(failure))
+        except Exception as error:
+            self._fail(f"the model's graph could not be compiled ({_summary(error)})")
+        return None
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".splitlines()[0]
