@@ -40,9 +40,9 @@ class Circuit:
         """With an input for each of these bounds."""
         count = FIRST_INPUT + low.size
         ops = np.repeat([o.CONSTANT, o.INPUT], [FIRST_INPUT, low.size])
-        ends = (np.concatenate([FIRST_VALUES, x]) for x in (low, high))
+        low, high = (np.concatenate([FIRST_VALUES, x]) for x in (low, high))
         none = np.zeros(0, np.int32)
-        self.nodes = Nodes(np.array([count]), ops, none, none, *ends, none)
+        self.nodes = Nodes(np.array([count]), ops, none, none, low, high, none)
         self.inputs = np.arange(FIRST_INPUT, count)
         self.blocks: list[Any] = []
         self._resize(2 ** int(count + 4096).bit_length())
