@@ -64,6 +64,13 @@ def continuous_variables(model: Any) -> list[Variable]:
     return list(itertools.filterfalse(_is_discrete, model.value_vars))
 
 
+def has_known_prior(model: Any, value: Variable) -> bool:
+    """Another package's law, or a flat one, may stand in for what a step of its own samples."""
+    op = model.values_to_rvs[value].owner.op
+    is_flat = "flat" in type(op).__name__.lower()
+    return type(op).__module__.startswith(("pymc.", "pytensor.")) and not is_flat
+
+
 def _value_variables(model: Any, given: Any) -> list[Variable]:
     listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     return list(dict.fromkeys(_value_variable(model, variable) for variable in listed))

@@ -1,40 +1,35 @@
-"""Which updates a model gets. This is the only place that says "if this, then that move"."""
+"""Which updates a model gets. Only this and `alternation.py` say "if this, then that move"."""
 
 import functools
 
-from pymc_discrete_hmc.model.density import CompiledDensity
-from pymc_discrete_hmc.model.state import State
+from pytensor.graph import Variable
+
+from pymc_discrete_hmc.dynamics.sites import INTEGERS
 from pymc_discrete_hmc.model.summation import Summation
-from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.sampler.alternation import (
+    MIN_SITES_TO_HOLD,
+    alternation,
+    never,
+    repeats,
+    site_updates,
+    slices_and_parents,
+    sweep_cost,
+)
 from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.sampler.sampler import has_other_steps
-from pymc_discrete_hmc.tuning import costs, passes
-from pymc_discrete_hmc.tuning.calendar import Tuner
-from pymc_discrete_hmc.tuning.moves import single_moves
-from pymc_discrete_hmc.tuning.repeats import RepeatTuner
-from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
-from pymc_discrete_hmc.updates.context import Context
-from pymc_discrete_hmc.updates.independent import IndependentSweep
+from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.nuts import Nuts
-from pymc_discrete_hmc.updates.prior_redraw import find_prior_redraws
-from pymc_discrete_hmc.updates.proposals import Proposal
-from pymc_discrete_hmc.updates.scan import ExtraPass, LocalSweep, Scan
 from pymc_discrete_hmc.updates.schedule import Choice, Repeat, Schedule
-from pymc_discrete_hmc.updates.slices import SliceSweep
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
-from pymc_discrete_hmc.updates.trajectory import Trajectory
 from pymc_discrete_hmc.updates.update import Update
 
-_MAX_REPEATS, _FIRST_ROUNDS = 16, 6
-_FEW_OTHER_VALUES = 4  # such as a scale and a hyperparameter
-_MIN_SITES_TO_FOLLOW = 64  # fewer say too little about their parents to hold them back
-# Only collapsed moves can fill an empty label. That is not given up for a small gain.
-_MARGIN_FOR_A_SCAN = 3.0
-# Sites and parameters that hold each other still do so for longer than a trial can see.
-_MARGIN_FOR_ALTERNATION, _MARGIN_FOR_SUMS = 3.0, 0.7
+# Sites and parameters that hold each other still do so for longer than a trial can see. So the
+# sums are kept unless alternation seems this much quicker. Collapsed parents hold nothing still.
+_LEAD_OF_SUMS, _LEAD_OVER_COLLAPSING = 3.0, 1.3
 _HEAD_START = 60  # draws in which NUTS finds its metric
 _TYPICAL_STEPS, _MAX_TRANSITIONS = 6, 8
-_CHEAP_GRADIENT = 2.0  # sweeps of the scan
+_SLOW_DRAW = 20.0  # times a draw of plain alternation. For less, no trial is worth its time
+_FEW_PARENTS = 100  # with more, NUTS seldom beats collapsing them all
 
 
 def choose_schedule(parts: Parts) -> Schedule:
@@ -43,39 +38,58 @@ def choose_schedule(parts: Parts) -> Schedule:
     Collapsing and summing out exclude each other. Where it is open which is best, warm-up tries.
     """
     if not (summation := _summation(parts)):
-        return Schedule(*_alternation(parts))
+        return Schedule(*alternation(parts))
     summed = _summed_out(parts, summation)
     if conditionals := parts.collapse.conditionals:
+        # Collapsing is the baseline, since only it can go on where a parent underflows.
+        lead = _LEAD_OVER_COLLAPSING if parts.is_all_collapsed else _LEAD_OF_SUMS
         rules_out = conditionals.is_near_underflow
-        return Schedule(
-            Choice(_alternation(parts), summed, _MARGIN_FOR_SUMS, rules_out, _HEAD_START)
-        )
-    if _is_cheap(parts, summation):
+        return Schedule(Choice(alternation(parts), summed, 1 / lead, rules_out, _HEAD_START))
+    marginal = summation.first
+    cost = _TYPICAL_STEPS * marginal.gradient.cost + marginal.redraw_cost
+    if cost < _SLOW_DRAW * (_overhead(parts) + sweep_cost(parts.density)):
         return Schedule(*summed)
-    return Schedule(Choice(summed, _alternation(parts), _MARGIN_FOR_ALTERNATION, _never))
+    return Schedule(Choice(summed, alternation(parts), _LEAD_OF_SUMS, never))
 
 
 def _summation(parts: Parts) -> Summation | None:
-    if not (parts.options.is_default and parts.prepared.owned):
+    """The cheap tests come first, since most of them save building a circuit."""
+    members = parts.prepared.space.members
+    if not parts.options.is_default or all(m.support.kind > INTEGERS for m in members):
         return None
-    moves = [v for v in (*parts.collapse.values, *parts.uncollapsed) if v not in parts.rough]
-    return parts.gradients.summation([v for v in parts.prepared.others if v in moves])
+    if parts.collapse.has_selection and len(members) == 1:
+        return None
+    wanted = _may_be_held(parts)
+    if (not wanted and parts.density.is_independent) or not (summable := parts.gradients.summable):
+        return None
+    if moves := parts.smooth(wanted):
+        return parts.gradients.summation(moves)
+    is_block = summable.are_tied and not summable.windows.size
+    return parts.gradients.summation([]) if is_block else None
 
 
-def _is_cheap(parts: Parts, summation: Summation) -> bool:
-    """Whether a trial of plain alternation could not save much."""
-    return summation.first.gradient.cost < _CHEAP_GRADIENT * _sweep_cost(parts.density) + 2e4
+def _may_be_held(parts: Parts) -> list[Variable]:
+    """The continuous variables that are to move while the sites are summed out."""
+    prepared, parents = parts.prepared, parts.collapse.values
+    if parts.is_all_collapsed:
+        are_few = sum(prepared.others[v].size for v in parents) <= _FEW_PARENTS
+        return list(parents) if prepared.owned and are_few else []
+    is_large = prepared.space.sites.lower.size >= MIN_SITES_TO_HOLD
+    borrowed = parts.borrowable if is_large and parts.options.collapse else []
+    if not (borrowed or parts.uncollapsed):
+        return []
+    return [v for v in prepared.others if v in {*parents, *parts.uncollapsed, *borrowed}]
 
 
 def _summed_out(parts: Parts, summation: Summation) -> list[Update]:
     """The scan moves what is not summed out, and takes counts across the edges of their windows."""
     updates: list[Update] = []
     if len(summation.integrates) < len(parts.prepared.sampled):
-        updates += _site_updates(parts, parts.density)
+        updates += site_updates(parts, parts.density)
     elif summation.summable.windows.size or summation.first.has_faults:
-        updates += _site_updates(parts, parts.density, is_brief=True)
-    if updates or parts.sliced or parts.rough:
-        updates += _slices_and_parents(parts)
+        updates += site_updates(parts, parts.density, is_brief=True)
+    if updates or parts.sliced or parts.rough or not (parts.prepared.owned and summation.moves):
+        updates += slices_and_parents(parts)
     if summation.moves:
         updates += _transitions(parts, summation)
     return [*updates, RedrawSites(summation)]
@@ -84,109 +98,13 @@ def _summed_out(parts: Parts, summation: Summation) -> list[Update]:
 def _transitions(parts: Parts, summation: Summation) -> list[Update]:
     """Several, where they mix slowly and cost less than the rest of a draw."""
     nuts, marginal = Nuts(CompiledGradient(summation), parts.options.nuts), summation.first
-    rest = costs.draw_overhead(has_other_steps(parts.prepared, parts.density)) + costs.NUTS_REPORT
+    rest = _overhead(parts) + costs.NUTS_REPORT + marginal.redraw_cost
     each = _TYPICAL_STEPS * (marginal.gradient.cost + costs.leapfrog(summation.moving.size))
-    most = int(min(1.5 + (rest + marginal.redraw_cost) / each, _MAX_TRANSITIONS))
+    most = int(min(1.5 + rest / each, _MAX_TRANSITIONS))
     if most == 1 or summation.summable.windows.size:
         return [nuts]
-    return [Repeat(functools.partial(_repeats, 2, most), nuts), nuts]
+    return [Repeat(functools.partial(repeats, 2, most), nuts), nuts]
 
 
-def _alternation(parts: Parts) -> list[Update]:
-    """Move the sites, collapsed if they can be, then draw the parents, then run NUTS."""
-    sites, rest = _site_updates(parts, parts.density), _slices_and_parents(parts)
-    if smooth := [value for value in parts.uncollapsed if value not in parts.rough]:
-        rest.append(Nuts(parts.gradients.given_sites(smooth), parts.options.nuts))
-    if not (given := _density_given_parents(parts)):
-        return [*sites, *rest]
-    conditionals = parts.collapse.conditionals
-    challenger = _rounds(parts, given) if given.is_independent else _site_updates(parts, given)
-    margin = 1.0 if given.is_independent else _MARGIN_FOR_A_SCAN
-    rules_out = conditionals.is_near_underflow if conditionals else _never
-    return [Choice(sites, challenger, margin, rules_out), *rest]
-
-
-def _slices_and_parents(parts: Parts) -> list[Update]:
-    """Slices are under the collapsed density, so they come before the parents are drawn."""
-    updates: list[Update] = [SliceSweep(value, parts.density) for value in parts.sliced]
-    updates += [SliceSweep(value, parts.density, "it has no gradient") for value in parts.rough]
-    if conditionals := parts.collapse.conditionals:
-        updates.append(DrawParents(conditionals))
-    return updates
-
-
-def _site_updates(parts: Parts, density: CompiledDensity, is_brief: bool = False) -> list[Update]:
-    if density.is_independent:
-        return [IndependentSweep(density)]
-    options = parts.options
-    scan = Scan(density, parts.landmarks)
-    if is_brief:
-        return [LocalSweep(scan)]
-    selects, is_asked_for = options.selects_directions, not options.is_default
-    trajectory = Trajectory(scan, parts.candidates(density), options.sweeps, selects, is_asked_for)
-    updates: list[Update] = [trajectory, sweep := LocalSweep(scan)]
-    budget = costs.repeat_budget(has_other_steps(parts.prepared, parts.density))
-    if (most := int(min(budget / max(_sweep_cost(density), 1), _MAX_REPEATS))) > 1:
-        updates.append(Repeat(functools.partial(_repeats, 1, most), sweep))
-    return updates + _extra_passes(parts, scan)
-
-
-def _extra_passes(parts: Parts, scan: Scan) -> list[Update]:
-    """Sites may also persist because other steps' variables hold them, and then no pass helps."""
-    view, density = parts.collapse.view, scan.density
-    redraws = find_prior_redraws(view, density) if view and density is parts.density else []
-    other_values = sum(values.size for values in density.graph.others.values())
-    is_large = density.space.sites.lower.size >= passes.MIN_SITES
-    if not (redraws or (is_large and other_values <= _FEW_OTHER_VALUES)):
-        return []
-    extra_pass = ExtraPass(scan, bool(redraws))
-    return [Repeat(extra_pass.tuner, extra_pass, *redraws)]
-
-
-def _density_given_parents(parts: Parts) -> CompiledDensity | None:
-    """Only if it could save much of a draw's time, since it needs a compilation of its own."""
-    collapse, collapsed = parts.collapse, parts.density
-    if not parts.options.is_default or collapse.has_selection or not collapse.view:
-        return None
-    may_save = collapse.values and _sweep_cost(collapsed) > _least_sweep_cost(parts)
-    if not (may_save or _may_follow(parts)) or not (given := parts.given_parents):
-        return None
-    is_cheaper = not given.blueprint.fallbacks and _sweep_cost(given) <= _sweep_cost(collapsed)
-    return given if given.is_independent or (may_save and is_cheaper) else None
-
-
-def _rounds(parts: Parts, given: CompiledDensity) -> list[Update]:
-    """Sweeps of independent sites, with new parents between them."""
-    view, conditionals = parts.collapse.view, parts.collapse.conditionals
-    between: list[Update] = [OverrelaxParents(conditionals)] if conditionals else []
-    most = _MAX_REPEATS
-    if view and _may_follow(parts):
-        between += [Proposal(view, law, block, given) for law, block in parts.followers]
-        most *= 2
-    elif parts.uncollapsed or has_other_steps(parts.prepared, parts.density):
-        # Parents that only NUTS moves may hold the sites, and then no round helps.
-        cost = _sweep_cost(given) + given.restart_cost + (conditionals.cost if conditionals else 0)
-        most = int(max(1, min(costs.repeat_budget(True) / cost, most)))
-    sweep = IndependentSweep(given)
-    return [Repeat(functools.partial(_repeats, _FIRST_ROUNDS, most), sweep, *between), sweep]
-
-
-def _may_follow(parts: Parts) -> bool:
-    return parts.prepared.space.sites.lower.size >= _MIN_SITES_TO_FOLLOW and bool(parts.followers)
-
-
-def _sweep_cost(density: CompiledDensity) -> float:
-    return single_moves(density.space.sites).sum() * density.ratio_cost
-
-
-def _least_sweep_cost(parts: Parts) -> float:
-    overhead = costs.draw_overhead(has_other_steps(parts.prepared, parts.density))
-    return max(0.7 * overhead, costs.WORTH_A_SECOND_DENSITY)
-
-
-def _repeats(first: int, most: int, context: Context, extra: Ints) -> Tuner:
-    return RepeatTuner(extra, first, most)
-
-
-def _never(state: State) -> bool:
-    return False
+def _overhead(parts: Parts) -> float:
+    return costs.draw_overhead(has_other_steps(parts.prepared, parts.density))

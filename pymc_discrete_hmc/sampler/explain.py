@@ -6,6 +6,7 @@ from pymc_discrete_hmc.model.directions import label_count
 from pymc_discrete_hmc.ratios.target import Fallback
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.spaces.space import Member
+from pymc_discrete_hmc.updates.tracker import SiteUpdate
 from pymc_discrete_hmc.updates.trajectory import Trajectory
 
 _INDEPENDENT = "Directions: none are needed, since the sites are independent given the rest."
@@ -57,13 +58,20 @@ def warnings_of(sampler: Sampler) -> list[str]:
 def explanation(sampler: Sampler, collapse_notes: list[str], sum_notes: list[str]) -> list[str]:
     """Of a sampler of `DiscreteHMC`."""
     density, directions = sampler.density, _INDEPENDENT
-    for update in sampler.schedule.walk():
+    updates = list(sampler.schedule.walk())
+    is_scanned = any(isinstance(update, SiteUpdate) for update in updates)
+    if not is_scanned:
+        directions = "Directions: none are needed, since every site is drawn exactly."
+    for update in updates:
         if isinstance(update, Trajectory) and update.density is density:
             verb = "candidates for warm-up" if update.selects else "given"
             directions = f"Directions ({verb}): {'; '.join(update.candidates.names)}."
     return [
         "Variables:",
-        *(_describe_variable(member, density.is_independent) for member in sampler.space.members),
+        *(
+            _describe_variable(member, density.is_independent, is_scanned)
+            for member in sampler.space.members
+        ),
         directions,
         "Collapsing:",
         *(f"  {line}" for line in collapse_notes or ["There is nothing to collapse."]),
@@ -74,9 +82,11 @@ def explanation(sampler: Sampler, collapse_notes: list[str], sum_notes: list[str
     ]
 
 
-def _describe_variable(member: Member, is_independent: bool) -> str:
+def _describe_variable(member: Member, is_independent: bool, is_scanned: bool) -> str:
     labels = label_count(member)
-    if is_independent:
+    if not is_scanned:
+        what = "binary" if labels == 2 else f"{labels} labels" if labels else "integers"
+    elif is_independent:
         what = f"{'binary' if labels == 2 else f'{labels} labels'}, moved among all values at once"
     elif member.support.kind == PERMUTATION:
         what = f"orderings of {member.shape[-1]} items, moved by neighbouring and far swaps"

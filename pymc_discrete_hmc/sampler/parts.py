@@ -20,6 +20,7 @@ from pymc_discrete_hmc.model.landmarks import Landmarks
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.terms import NamedTerms
+from pymc_discrete_hmc.model.variables import continuous_variables, has_known_prior
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.sampler.gradient_parts import GradientParts
 from pymc_discrete_hmc.sampler.sampler import Sampler
@@ -147,6 +148,23 @@ class Parts:
             if self.uncollapsed
             else []
         )
+
+    @property
+    def is_all_collapsed(self) -> bool:
+        return set(self.collapse.values).issuperset(continuous_variables(self.prepared.model))
+
+    @property
+    def borrowable(self) -> list[Variable]:
+        """The other steps' continuous variables that this one may move too."""
+        model, ours = self.prepared.model, {*self.prepared.owned, *self.collapse.values}
+        values = (v for v in continuous_variables(model) if self.prepared.others[v].size)
+        return [v for v in values if v not in ours and has_known_prior(model, v)]
+
+    def smooth(self, variables: Sequence[Variable]) -> list[Variable]:
+        """Those of them that have a gradient."""
+        unknown = [v for v in variables if v not in {*self.prepared.owned, *self.collapse.values}]
+        rough = {*self.rough, *without_gradient(self.prepared.written.density, unknown)}
+        return [v for v in variables if v not in rough]
 
     @functools.cached_property
     def gradients(self) -> GradientParts:

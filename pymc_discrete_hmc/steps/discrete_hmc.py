@@ -135,8 +135,8 @@ class DiscreteHMC(DiscreteStep):
         self._claimed = [v for v in conditionals.values if v not in owned] if conditionals else []
         self.vars += self._claimed
         self._recorded = Probabilities(self, members) if record_probabilities else None
-        is_alone = set(self.vars).issuperset(continuous_variables(model))
-        self._nuts_report = NutsReport(self, self._sampler.has_nuts, is_alone)
+        is_alone = bool(owned) and set(self.vars).issuperset(continuous_variables(model))
+        self._nuts_report = NutsReport(self, self._sampler.has_nuts, is_alone, bool(owned))
         if self._nuts_report.has_plain_names:
             self._shown = NUTS_COLUMNS
 

@@ -26,7 +26,10 @@ class NutsReport:
     They have PyMC's names only if no other NUTS can run, whose statistics would change shape.
     """
 
-    def __init__(self, step: Any, has_nuts: bool, is_alone: bool) -> None:
+    def __init__(self, step: Any, has_nuts: bool, is_alone: bool, is_needed: bool) -> None:
+        """NUTS is not needed if it only adds to the moves of another step. Its divergences then
+        hide nothing."""
+        self._warns = is_needed and not (has_nuts and is_alone)
         self.has_plain_names = has_nuts and is_alone
         prefix = "" if is_alone else _PREFIX
         names = {name: prefix + name.removeprefix(_PREFIX) for name in NUTS_STATISTICS}
@@ -50,6 +53,6 @@ class NutsReport:
                 del stats[name]
 
     def _warn(self, warnings: list[str]) -> None:
-        if not self.has_plain_names:
+        if self._warns:
             where = "The statistic `dhmc_diverging` marks each such draw. " if self._names else ""
             warnings.append(_DIVERGED.format(where))

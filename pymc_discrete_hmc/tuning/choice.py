@@ -20,6 +20,7 @@ _TRIAL, _VERDICT = 50, 800  # the draws between which they take turns
 _MIN_TURNS = 12  # for any verdict
 _TUNED_TURNS = 150  # after these, the baseline is unlikely to get much better
 _QUICK = 0.25  # effective samples in a draw, for the challenger to win before then
+_ROUT = 3.0  # a gain that no more tuning of the baseline would undo
 _DOUBT = 4.0  # of a gain's log, over the root of the turns: about two standard errors
 
 
@@ -83,7 +84,8 @@ class ChoiceTuner(Tuner):
         if turns < 2 * _MIN_TURNS:
             return
         doubt = math.exp(_DOUBT / math.sqrt(turns))
-        if (self._gain() if turns >= _TUNED_TURNS else self._sure_gain()) > doubt:
+        is_routed = self._head_start and self._gain() > _ROUT * doubt
+        if is_routed or (self._gain() if turns >= _TUNED_TURNS else self._sure_gain()) > doubt:
             self.settle(CHALLENGER)
         elif self._gain() < 1 / doubt:
             self.settle(BASELINE)

@@ -1,0 +1,130 @@
+"""The updates that take turns: the sites given the rest, and the rest given the sites."""
+
+import functools
+
+from pymc_discrete_hmc.model.density import CompiledDensity
+from pymc_discrete_hmc.model.state import State
+from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.sampler.parts import Parts
+from pymc_discrete_hmc.sampler.sampler import has_other_steps
+from pymc_discrete_hmc.tuning import costs, passes
+from pymc_discrete_hmc.tuning.calendar import Tuner
+from pymc_discrete_hmc.tuning.moves import single_moves
+from pymc_discrete_hmc.tuning.repeats import RepeatTuner
+from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
+from pymc_discrete_hmc.updates.context import Context
+from pymc_discrete_hmc.updates.independent import IndependentSweep
+from pymc_discrete_hmc.updates.nuts import Nuts
+from pymc_discrete_hmc.updates.prior_redraw import find_prior_redraws
+from pymc_discrete_hmc.updates.proposals import Proposal
+from pymc_discrete_hmc.updates.scan import ExtraPass, LocalSweep, Scan
+from pymc_discrete_hmc.updates.schedule import Choice, Repeat
+from pymc_discrete_hmc.updates.slices import SliceSweep
+from pymc_discrete_hmc.updates.trajectory import Trajectory
+from pymc_discrete_hmc.updates.update import Update
+
+_MAX_REPEATS, _FIRST_ROUNDS = 16, 6
+_FEW_OTHER_VALUES = 4  # such as a scale and a hyperparameter
+MIN_SITES_TO_HOLD = 64  # fewer say too little about their parents to hold them back
+# Only collapsed moves can fill an empty label. That is not given up for a small gain.
+_MARGIN_FOR_A_SCAN = 3.0
+
+
+def alternation(parts: Parts) -> list[Update]:
+    """Move the sites, collapsed if they can be, then draw the parents, then run NUTS."""
+    sites, rest = site_updates(parts, parts.density), slices_and_parents(parts)
+    if smooth := [value for value in parts.uncollapsed if value not in parts.rough]:
+        rest.append(Nuts(parts.gradients.given_sites(smooth), parts.options.nuts))
+    if not (given := _density_given_parents(parts)):
+        return [*sites, *rest]
+    conditionals = parts.collapse.conditionals
+    challenger = _rounds(parts, given) if given.is_independent else site_updates(parts, given)
+    margin = 1.0 if given.is_independent else _MARGIN_FOR_A_SCAN
+    rules_out = conditionals.is_near_underflow if conditionals else never
+    return [Choice(sites, challenger, margin, rules_out), *rest]
+
+
+def slices_and_parents(parts: Parts) -> list[Update]:
+    """Slices are under the collapsed density, so they come before the parents are drawn."""
+    updates: list[Update] = [SliceSweep(value, parts.density) for value in parts.sliced]
+    updates += [SliceSweep(value, parts.density, "it has no gradient") for value in parts.rough]
+    if conditionals := parts.collapse.conditionals:
+        updates.append(DrawParents(conditionals))
+    return updates
+
+
+def site_updates(parts: Parts, density: CompiledDensity, is_brief: bool = False) -> list[Update]:
+    if density.is_independent:
+        return [IndependentSweep(density)]
+    options = parts.options
+    scan = Scan(density, parts.landmarks)
+    if is_brief:
+        return [LocalSweep(scan)]
+    selects, is_asked_for = options.selects_directions, not options.is_default
+    trajectory = Trajectory(scan, parts.candidates(density), options.sweeps, selects, is_asked_for)
+    updates: list[Update] = [trajectory, sweep := LocalSweep(scan)]
+    budget = costs.repeat_budget(has_other_steps(parts.prepared, parts.density))
+    if (most := int(min(budget / max(sweep_cost(density), 1), _MAX_REPEATS))) > 1:
+        updates.append(Repeat(functools.partial(repeats, 1, most), sweep))
+    return updates + _extra_passes(parts, scan)
+
+
+def _extra_passes(parts: Parts, scan: Scan) -> list[Update]:
+    """Sites may also persist because other steps' variables hold them, and then no pass helps."""
+    view, density = parts.collapse.view, scan.density
+    redraws = find_prior_redraws(view, density) if view and density is parts.density else []
+    other_values = sum(values.size for values in density.graph.others.values())
+    is_large = density.space.sites.lower.size >= passes.MIN_SITES
+    if not (redraws or (is_large and other_values <= _FEW_OTHER_VALUES)):
+        return []
+    extra_pass = ExtraPass(scan, bool(redraws))
+    return [Repeat(extra_pass.tuner, extra_pass, *redraws)]
+
+
+def _density_given_parents(parts: Parts) -> CompiledDensity | None:
+    """Only if it could save much of a draw's time, since it needs a compilation of its own."""
+    collapse, collapsed = parts.collapse, parts.density
+    if not parts.options.is_default or collapse.has_selection or not collapse.view:
+        return None
+    may_save = collapse.values and sweep_cost(collapsed) > _least_sweep_cost(parts)
+    if not (may_save or _may_follow(parts)) or not (given := parts.given_parents):
+        return None
+    is_cheaper = not given.blueprint.fallbacks and sweep_cost(given) <= sweep_cost(collapsed)
+    return given if given.is_independent or (may_save and is_cheaper) else None
+
+
+def _rounds(parts: Parts, given: CompiledDensity) -> list[Update]:
+    """Sweeps of independent sites, with new parents between them."""
+    view, conditionals = parts.collapse.view, parts.collapse.conditionals
+    between: list[Update] = [OverrelaxParents(conditionals)] if conditionals else []
+    most = _MAX_REPEATS
+    if view and _may_follow(parts):
+        between += [Proposal(view, law, block, given) for law, block in parts.followers]
+        most *= 2
+    elif parts.uncollapsed or has_other_steps(parts.prepared, parts.density):
+        # Parents that only NUTS moves may hold the sites, and then no round helps.
+        cost = sweep_cost(given) + given.restart_cost + (conditionals.cost if conditionals else 0)
+        most = int(max(1, min(costs.repeat_budget(True) / cost, most)))
+    sweep = IndependentSweep(given)
+    return [Repeat(functools.partial(repeats, _FIRST_ROUNDS, most), sweep, *between), sweep]
+
+
+def _may_follow(parts: Parts) -> bool:
+    return parts.prepared.space.sites.lower.size >= MIN_SITES_TO_HOLD and bool(parts.followers)
+
+
+def sweep_cost(density: CompiledDensity) -> float:
+    return single_moves(density.space.sites).sum() * density.ratio_cost
+
+
+def _least_sweep_cost(parts: Parts) -> float:
+    overhead = costs.draw_overhead(has_other_steps(parts.prepared, parts.density))
+    return max(0.7 * overhead, costs.WORTH_A_SECOND_DENSITY)
+
+
+def repeats(first: int, most: int, context: Context, extra: Ints) -> Tuner:
+    return RepeatTuner(extra, first, most)
+
+
+def never(state: State) -> bool:
+    return False
