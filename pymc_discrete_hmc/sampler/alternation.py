@@ -35,7 +35,7 @@ def alternation(parts: Parts) -> list[Update]:
     sites, rest = site_updates(parts, parts.density), slices_and_parents(parts)
     if smooth := [value for value in parts.uncollapsed if value not in parts.rough]:
         rest.append(Nuts(parts.gradients.given_sites(smooth), parts.options.nuts))
-    if not (given := _density_given_parents(parts)):
+    if not (given := density_given_parents(parts)):
         return [*sites, *rest]
     conditionals = parts.collapse.conditionals
     challenger = _rounds(parts, given) if given.is_independent else site_updates(parts, given)
@@ -81,7 +81,7 @@ def _extra_passes(parts: Parts, scan: Scan) -> list[Update]:
     return [Repeat(extra_pass.tuner, extra_pass, *redraws)]
 
 
-def _density_given_parents(parts: Parts) -> CompiledDensity | None:
+def density_given_parents(parts: Parts) -> CompiledDensity | None:
     """Only if it could save much of a draw's time, since it needs a compilation of its own."""
     collapse, collapsed = parts.collapse, parts.density
     if not parts.options.is_default or collapse.has_selection or not collapse.view:

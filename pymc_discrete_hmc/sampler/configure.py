@@ -9,6 +9,7 @@ from pymc_discrete_hmc.model.summation import Summation
 from pymc_discrete_hmc.sampler.alternation import (
     MIN_SITES_TO_HOLD,
     alternation,
+    density_given_parents,
     never,
     repeats,
     site_updates,
@@ -29,6 +30,7 @@ _LEAD_OF_SUMS, _LEAD_OVER_COLLAPSING = 3.0, 1.3
 _HEAD_START = 60  # draws in which NUTS finds its metric
 _TYPICAL_STEPS, _MAX_TRANSITIONS = 6, 8
 _SLOW_DRAW = 20.0  # times a draw of plain alternation. For less, no trial is worth its time
+_LARGE_GRAPH = 2e7  # in the cost of running it: a mixture of some 100,000 rows
 _FEW_PARENTS = 100  # with more, NUTS seldom beats collapsing them all
 
 
@@ -60,12 +62,20 @@ def _summation(parts: Parts) -> Summation | None:
     if parts.collapse.has_selection and len(members) == 1:
         return None
     wanted = _may_be_held(parts)
-    if (not wanted and parts.density.is_independent) or not (summable := parts.gradients.summable):
+    if not _is_worth_a_circuit(parts, wanted) or not (summable := parts.gradients.summable):
         return None
     if moves := parts.smooth(wanted):
         return parts.gradients.summation(moves)
     is_block = summable.are_tied and not summable.windows.size
     return parts.gradients.summation([]) if is_block else None
+
+
+def _is_worth_a_circuit(parts: Parts, wanted: list[Variable]) -> bool:
+    """It takes time and memory for each number in the graph, and may show nothing to sum."""
+    if wanted:
+        return bool(parts.prepared.owned) or parts.prepared.written.cost < _LARGE_GRAPH
+    given = density_given_parents(parts) or parts.density
+    return not given.is_independent and parts.prepared.written.cost < _LARGE_GRAPH / 4
 
 
 def _may_be_held(parts: Parts) -> list[Variable]:

@@ -40,7 +40,7 @@ class DiscreteHMC(DiscreteStep):
         Beside a discrete variable, it may name continuous ones.
     continuous
         Whether the step also takes every continuous variable, so that PyMC assigns no other step.
-        Those that it cannot collapse get its own NUTS, or slice sampling if they have no gradient.
+        It moves them by its own NUTS, with the discrete variables summed out where that pays.
     target_accept, max_treedepth
         For the step's own NUTS, as for PyMC's.
     directions
