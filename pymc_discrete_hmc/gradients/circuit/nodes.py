@@ -29,7 +29,7 @@ class Nodes(NamedTuple):
     op: np.ndarray
     start: np.ndarray
     args: np.ndarray
-    # Bounds on its value, unless that is NaN. A constant's are its value.
+    # Bounds on its value, as `bounds.py` describes them. A constant's are its value.
     low: Floats
     high: Floats
     slots: np.ndarray  # a hash table of nodes, with -1 for none; its length is a power of two
@@ -57,8 +57,8 @@ def is_constant(nodes: Nodes, n: int) -> bool:
 
 @inlined
 def mixed(code: int, word: int) -> int:
-    """One step of a hash."""
-    code = (code ^ word) * 0x2545F4914F6CDD1D + 1
+    """One step of a hash. Small arguments neither cancel nor give a small result."""
+    code = ((code + 0x1E3779B97F4A7C15) * 0x3F58476D1CE4E5B9 + word) * 0x2545F4914F6CDD1D
     return code ^ ((code >> 29) & 0x7FFFFFFFF)
 
 

@@ -42,6 +42,8 @@ def group_of(circuit: Circuit, trees: Forest, motion: np.ndarray, roots: Ints) -
         if column.tobytes() in places:
             continue
         is_leaf = column is not roots and trees.root[first[0]] == first[0]
+        if not _are_alike(circuit, trees, motion, column, is_leaf):
+            return None
         reads = [
             circuit.argument(column, k) for k in range(0 if is_leaf else circuit.widths(first)[0])
         ]
@@ -55,6 +57,14 @@ def group_of(circuit: Circuit, trees: Forest, motion: np.ndarray, roots: Ints) -
         is_smooth = bool(motion[first[0]] == SMOOTH)
         group.steps.append(Step(op, tuple(places[x.tobytes()] for x in reads), is_smooth))
     return None if waiting else group
+
+
+def _are_alike(c: Circuit, trees: Forest, motion: np.ndarray, nodes: Ints, is_leaf: bool) -> bool:
+    """A shape is only a hash, on which no value may depend."""
+    op = c.nodes.op[nodes]
+    kinds = [op == o.CONSTANT] if is_leaf else [op, c.widths(nodes)]
+    kinds += [trees.root[nodes] == nodes, motion[nodes] == SMOOTH]
+    return all(np.all(x == x[0]) for x in kinds)
 
 
 def stretches_of(circuit: Circuit, group: Group, address: Ints) -> Stretches:
