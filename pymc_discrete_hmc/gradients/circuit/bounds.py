@@ -1,4 +1,8 @@
-"""Bounds on a node's value. They settle most of the checks that PyMC puts in a log density."""
+"""Bounds on a node's value. They settle most of the checks that PyMC puts in a log density.
+
+They are NaN if a root, a log or a power behind the node may leave its domain, since a model may
+test for that. They say nothing of a NaN that comes of an overflow, of `0 / 0` or from a block.
+"""
 
 import math
 
@@ -15,6 +19,8 @@ def bounds_of(nodes: Nodes, op: int, args: Pointer, count: int) -> Bounds:
     low, high = -math.inf, math.inf
     if op == o.ALL or o.LESS <= op <= o.EQUAL:
         low, high = 0.0, 1.0
+    elif _may_be_nan(nodes, op, args, count):
+        return math.nan, math.nan
     elif op == o.LIST or op == o.SELECT:
         low, high = math.inf, -math.inf
         for k in range(1 if op == o.SELECT else 0, count):
@@ -34,6 +40,16 @@ def bounds_of(nodes: Nodes, op: int, args: Pointer, count: int) -> Bounds:
 
 
 @inlined
+def _may_be_nan(nodes: Nodes, op: int, args: Pointer, count: int) -> bool:
+    for k in range(1 if op == o.SELECT else 0, count):
+        if math.isnan(nodes.low[args[k]]):
+            return True
+    if op == o.ROOT or op == o.LOG or op == o.POWER:
+        return nodes.low[args[0]] < 0
+    return op == o.LOG1P and nodes.low[args[0]] < -1
+
+
+@inlined
 def _of_function(nodes: Nodes, op: int, a: int, b: int) -> Bounds:
     low, high = nodes.low[a], nodes.high[a]
     if op == o.TAKE:
@@ -50,6 +66,8 @@ def _of_function(nodes: Nodes, op: int, a: int, b: int) -> Bounds:
         return o.value_of(op, low, low), o.value_of(op, high, high)
     if op == o.SIGMOID:
         return 0.0, 1.0
+    if op == o.DIVIDE and 0 < nodes.low[b] == nodes.high[b]:
+        return low / nodes.low[b], high / nodes.low[b]
     is_positive = op == o.DIVIDE and low >= 0 and nodes.low[b] >= 0
     is_positive |= op == o.ROOT or op == o.EXP or op == o.SOFTPLUS or op == o.ERFC
     return 0.0 if is_positive else -math.inf, math.inf

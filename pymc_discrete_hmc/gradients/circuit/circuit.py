@@ -128,6 +128,9 @@ class Circuit:
         """Those of all the nodes, in one row."""
         return self.nodes.args[spans(self.nodes.start[nodes], self.widths(nodes))].astype(np.int64)
 
+    def are_constant(self, nodes: Ints) -> np.ndarray:
+        return self.nodes.op[nodes] == o.CONSTANT
+
     def lie_within(self, nodes: Ints, low: float, high: float) -> bool:
         return bool(np.all((self.nodes.low[nodes] >= low) & (self.nodes.high[nodes] <= high)))
 

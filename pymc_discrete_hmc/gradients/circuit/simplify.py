@@ -104,7 +104,8 @@ def _comparison(nodes: Nodes, op: int, a: int, b: int) -> int:
         return ZERO if nodes.high[a] < nodes.low[b] or nodes.high[b] < nodes.low[a] else _NONE
     if o.value_of(op, nodes.high[a], nodes.low[b]):
         return ONE
-    return _NONE if o.value_of(op, nodes.low[a], nodes.high[b]) else ZERO
+    opposite = o.AT_MOST if op == o.LESS else o.LESS
+    return ZERO if o.value_of(opposite, nodes.high[b], nodes.low[a]) else _NONE
 
 
 @inlined
@@ -192,5 +193,8 @@ def _fold_pairs(nodes: Nodes, op: int, args: Pointer, count: int) -> float:
     total = 0.0 if op == o.DOT else -math.inf
     for k in range(0, count, 2):
         a, b = nodes.low[args[k]], nodes.low[args[k + 1]]
-        total = total + a * b if op == o.DOT else np.logaddexp(total, a + b)
+        if op == o.DOT:
+            total += a * b
+        elif not math.isnan(a + b):
+            total = np.logaddexp(total, a + b)
     return total
