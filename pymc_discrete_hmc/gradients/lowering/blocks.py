@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 from pytensor.graph.op import HasInnerGraph
+from pytensor.scalar.loop import ScalarLoop
 
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.cache import routine
@@ -18,11 +20,13 @@ from pymc_discrete_hmc.native.calls import Call
 from pymc_discrete_hmc.native.intrinsics import multiply_add, pointer_to, shifted
 from pymc_discrete_hmc.native.vector_math import dot
 from pymc_discrete_hmc.ratios.graph.compiled import Deferred
-from pymc_discrete_hmc.ratios.graph.evaluate import Program, rebuild
+from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind, rebuild
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.tuning import costs
 
 Shape = tuple[int, ...]
+
+_STEP = 1e-5  # of a finite difference, as a share of the argument
 
 
 class Sides(NamedTuple):
@@ -113,6 +117,7 @@ class PyTensorBlock(Block):
         self._data = Program(self._inputs, self._outputs, facts).constants
         self._compile_kwargs = compile_kwargs
         self._is_batched = False
+        self._needs_slope = [v.dtype[0] == "f" for v in inputs]
 
     @classmethod
     def of_batch(
@@ -120,6 +125,7 @@ class PyTensorBlock(Block):
         name: str,
         function: Callable[..., Variable],
         cores: Sequence[tuple[Shape, str]],
+        are_data: Sequence[bool],
         compile_kwargs: Mapping[str, Any],
     ) -> "PyTensorBlock":
         """It takes all its rows in one call. Each of its shapes starts with a 1 for them."""
@@ -128,6 +134,7 @@ class PyTensorBlock(Block):
         block = cls(name, inputs, [function(*inputs)], Facts(example), compile_kwargs)
         block._data = {}  # which would hold a batch's length
         block._is_batched = True
+        block._needs_slope = list(np.greater(block._needs_slope, are_data))
         return block
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,10 +162,16 @@ class PyTensorBlock(Block):
         known = {v: x for v, x in zip(self._outputs, seeds, strict=True) if v.dtype[0] == "f"}
         slopes = [pt.zeros_like(v, "float64") for v in self._inputs]
         for k, v in enumerate(self._inputs):
-            if v.dtype[0] == "f" and known:
-                with contextlib.suppress(Exception):
-                    slopes[k] = pt.grad(None, v, known_grads=known, disconnected_inputs="ignore")
+            if self._needs_slope[k] and known:
+                slope = _gradient(v, known)
+                if self._is_elementwise and (slope is None or _has_series(slope)):
+                    slope = seeds[0] * _difference(self._outputs[0], v)
+                slopes[k] = slopes[k] if slope is None else slope
         return self._function([*self._inputs, *seeds], slopes)
+
+    @property
+    def _is_elementwise(self) -> bool:
+        return self._is_batched and {*self.argument_shapes, *self.result_shapes} == {(1,)}
 
     def _parts(self, rows: Floats, shapes: Sequence[Shape]) -> Iterator[list[Floats]]:
         """For each call, a view for each variable."""
@@ -172,7 +185,7 @@ class PyTensorBlock(Block):
     def forward(self, values: Sides) -> Call:
         sources = self._parts(values.arguments, self.argument_shapes)
         calls = zip(sources, self._parts(values.results, self.result_shapes), strict=True)
-        return Call(_run, self._values, self._inputs, list(calls))
+        return Call(self._run, self._values, self._inputs, list(calls))
 
     def backward(self, values: Sides, slopes: Sides) -> Call:
         arguments = self._parts(values.arguments, self.argument_shapes)
@@ -181,22 +194,62 @@ class PyTensorBlock(Block):
         calls = list(zip(sources, self._parts(slopes.arguments, self.argument_shapes), strict=True))
 
         def run() -> None:
-            _run(self._slopes, [*self._inputs, *self._outputs], calls)
+            self._run(self._slopes, [*self._inputs, *self._outputs], calls)
             slopes.arguments[~slopes.results.any(axis=1)] = 0.0  # an unused row may have NaN
 
         return Call(run)
+
+    def _run(self, function: Callable, like: Sequence[Variable], calls: Sequence[tuple]) -> None:
+        """In a batch, an error spoils only its own row: the others may belong to other labels."""
+        for sources, views in calls:
+            if not _try(function, like, sources, views) and self._is_batched:
+                for k in range(len(views[0])):
+                    _try(function, like, *([x[k : k + 1] for x in xs] for xs in (sources, views)))
 
     def cost(self, rows: int) -> float:
         calls = 1 if self._is_batched else rows
         return costs.numpy_function(10 * calls, 10 * rows * (self.arguments + self.results))
 
 
-def _run(function: Callable, like: Sequence[Variable], calls: Sequence[tuple[list, list]]) -> None:
-    for sources, views in calls:
-        try:
-            with np.errstate(all="ignore"):
-                results = function(*(x.astype(v.dtype) for x, v in zip(sources, like, strict=True)))
-        except Exception:
-            results = [np.nan] * len(views)
-        for view, result in zip(views, results, strict=True):
-            view[...] = result
+def _try(function: Callable, like: Sequence[Variable], sources: list, views: list) -> bool:
+    """It fills the views, with NaN if it fails."""
+    results = None
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        results = function(*(x.astype(v.dtype) for x, v in zip(sources, like, strict=True)))
+    for view, result in zip(views, results or [np.nan] * len(views), strict=True):
+        view[...] = result
+    return results is not None
+
+
+def _gradient(x: Variable, seeds: Mapping[Variable, Variable]) -> Variable | None:
+    with contextlib.suppress(Exception):
+        known = {_differentiable(y): seed for y, seed in seeds.items()}
+        return pt.grad(None, x, known_grads=known, disconnected_inputs="ignore")
+    return None
+
+
+def _differentiable(y: Variable) -> Variable:
+    """One with the same slopes, for the Ops that PyTensor's rewrites make and cannot derive."""
+    op = getattr(y.owner.op, "core_op", y.owner.op)
+    if type(op).__name__ == "SLogDet":  # its sign comes first
+        (a,) = y.owner.inputs
+        return y.index * (a * disconnected_grad(pt.linalg.inv(a).mT)).sum(axis=(-2, -1))
+    if type(op).__name__ == "CholeskySolve":
+        a, b = y.owner.inputs
+        solve = functools.partial(pt.linalg.solve_triangular, b_ndim=op.b_ndim)
+        a = a if op.lower else a.mT
+        return solve(a.mT, solve(a, b, lower=True), lower=False)
+    return y
+
+
+def _has_series(x: Variable) -> bool:
+    """Uncompiled, one takes milliseconds for each element."""
+    nodes = nodes_behind([x], lambda v: False)
+    return any(isinstance(getattr(node.op, "scalar_op", None), ScalarLoop) for node in nodes)
+
+
+def _difference(y: Variable, x: Variable) -> Variable:
+    """An elementwise slope. NUTS stays exact with any that is a function of the position."""
+    step = (_STEP * pt.switch(pt.eq(x, 0), 1, x)).astype(x.dtype)
+    (after,), (before,) = (rebuild([y], {x: x + shift}) for shift in (step, -step))
+    return (after - before) / (2 * step)

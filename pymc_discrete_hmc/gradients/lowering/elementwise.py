@@ -11,9 +11,11 @@ from pytensor.graph import Apply
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_discrete_hmc.compat import IfElse
 from pymc_discrete_hmc.gradients.circuit import operations as o
 from pymc_discrete_hmc.gradients.circuit.circuit import Circuit, stacked
 from pymc_discrete_hmc.gradients.circuit.nodes import IMPOSSIBLE, ONE, ZERO
+from pymc_discrete_hmc.gradients.lowering.functions import FUNCTIONS, finite_series
 from pymc_discrete_hmc.gradients.lowering.lowering import Lowering, rule
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
@@ -78,17 +80,17 @@ def _quotient(c: Circuit, a: Ints, b: Ints) -> Ints:
     return c.apply(o.FLOOR, c.apply(o.DIVIDE, a, b))
 
 
-def _in_turn(op: int) -> Formula:
-    return lambda c, *xs: functools.reduce(functools.partial(c.apply, op), xs)
+def _in_turn(join: Formula) -> Formula:
+    return lambda c, *xs: functools.reduce(functools.partial(join, c), xs)
 
 
 FORMULAS: dict[str, Formula] = {
     **{name: lambda c, *xs, op=op: c.apply(op, *xs) for name, op in _SAME.items()},
     **dict.fromkeys(("Identity", "Cast", "Second"), lambda c, *xs: xs[-1]),
-    **dict.fromkeys(("Maximum", "ScalarMaximum"), larger),
-    **dict.fromkeys(("Minimum", "ScalarMinimum"), smaller),
-    "Add": _in_turn(o.ADD),
-    "Mul": _in_turn(o.MULTIPLY),
+    **dict.fromkeys(("Maximum", "ScalarMaximum"), _in_turn(larger)),
+    **dict.fromkeys(("Minimum", "ScalarMinimum"), _in_turn(smaller)),
+    "Add": _in_turn(lambda c, a, b: c.apply(o.ADD, a, b)),
+    "Mul": _in_turn(lambda c, a, b: c.apply(o.MULTIPLY, a, b)),
     "Sqr": lambda c, x: c.apply(o.MULTIPLY, x, x),
     "Reciprocal": lambda c, x: c.apply(o.DIVIDE, ONE, x),
     "GT": lambda c, a, b: c.apply(o.LESS, b, a),
@@ -104,6 +106,7 @@ FORMULAS: dict[str, Formula] = {
     "Log2": lambda c, x: c.apply(o.DIVIDE, c.apply(o.LOG, x), c.constant(math.log(2))),
     "Log10": lambda c, x: c.apply(o.DIVIDE, c.apply(o.LOG, x), c.constant(math.log(10))),
     "Exp2": lambda c, x: c.apply(o.POWER, c.constant(2), x),
+    **FUNCTIONS,
 }
 # For arguments that are 0 or 1.
 _LOGIC: dict[str, Formula] = {
@@ -120,12 +123,16 @@ _DIVISIONS: dict[str, Formula] = {
 
 @rule.register
 def _elementwise(op: Elemwise, node: Apply, lowering: Lowering) -> Ints | None:
+    if len(node.outputs) > 1:
+        return None
     circuit = lowering.circuit
     operands = list(map(lowering, node.inputs))
     if formula := _formula_for(node, operands, circuit):
         result = formula(circuit, *operands)
         is_arithmetic = scalar_name(op) in ("Add", "Mul", "Cast")
-        return truth(circuit, result) if is_arithmetic and node.out.dtype == "bool" else result
+        result = truth(circuit, result) if is_arithmetic and node.out.dtype == "bool" else result
+        if lowering.fits(result, node.out):
+            return result
     return lowering.by_rows(operation_name(op), op, lowering.operands(node), node.out.ndim)
 
 
@@ -140,7 +147,16 @@ def _formula_for(node: Apply, operands: list[Ints], circuit: Circuit) -> Formula
         return _LOGIC[name]
     if name in _DIVISIONS and is_whole and circuit.lie_within(operands[1], 1, math.inf):
         return _DIVISIONS[name]
-    return FORMULAS.get(name)
+    return FORMULAS.get(name) or finite_series(circuit, name, operands)
+
+
+@rule.register
+def _branch(op: IfElse, node: Apply, lowering: Lowering) -> list[Ints] | None:
+    test, *branches = map(lowering, node.inputs)
+    pairs = list(zip(branches[: op.n_outs], branches[op.n_outs :], strict=True))
+    if any(yes.shape != no.shape for yes, no in pairs):
+        return None
+    return [lowering.circuit.apply(o.SELECT, test, *pair) for pair in pairs]
 
 
 @rule.register

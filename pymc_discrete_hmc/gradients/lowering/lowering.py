@@ -11,7 +11,7 @@ from pytensor.graph import Apply, Variable
 from pymc_discrete_hmc.compat import IfElse, inlined_outputs
 from pymc_discrete_hmc.gradients.circuit import operations as o
 from pymc_discrete_hmc.gradients.circuit.circuit import Circuit, check_size
-from pymc_discrete_hmc.gradients.circuit.nodes import ONE
+from pymc_discrete_hmc.gradients.circuit.nodes import ONE, ZERO
 from pymc_discrete_hmc.gradients.lowering.blocks import Block, PyTensorBlock
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
@@ -24,8 +24,8 @@ class NoCircuit(Exception):
 
 
 @functools.singledispatch
-def rule(op: Any, node: Apply, lowering: "Lowering") -> Ints | None:
-    """For a node with one output. None hands it to PyTensor."""
+def rule(op: Any, node: Apply, lowering: "Lowering") -> Ints | list[Ints] | None:
+    """A list for several outputs. None hands the node to PyTensor."""
     return None
 
 
@@ -77,19 +77,25 @@ class Lowering:
             self._is_lazy = True
             self.require(np.array(ONE))
         results = None
-        if outputs == node.outputs and all(v in facts or facts.is_fixed(v) for v in node.inputs):
+        if not any(map(facts.size, outputs)):
+            results = [np.zeros(facts.shape(v), np.int64) for v in outputs]
+        elif outputs == node.outputs and all(v in facts or facts.is_fixed(v) for v in node.inputs):
             results = self._by_rule(node)
         for output, nodes in zip(outputs, results or self._by_pytensor(outputs), strict=True):
+            if output.dtype == "bool" and not self.fits(nodes, output):  # a block's have no bounds
+                nodes = self.circuit.apply(o.LESS, ZERO, nodes)
             self._nodes[output] = np.broadcast_to(nodes, facts.shape(output))
 
     def _by_rule(self, node: Apply) -> list[Ints] | None:
         if isinstance(node.op, OpFromGraph):
             inner = inlined_outputs(node)
             return list(map(self, inner)) if all(map(self.facts.is_fixed, inner)) else None
-        result = rule(node.op, node, self) if len(node.outputs) == 1 else None
-        return [result] if result is not None and self._fits(result, node.outputs[0]) else None
+        if (result := rule(node.op, node, self)) is None:
+            return None
+        results = result if isinstance(result, list) else [result]
+        return results if all(map(self.fits, results, node.outputs)) else None
 
-    def _fits(self, nodes: Ints, variable: Variable) -> bool:
+    def fits(self, nodes: Ints, variable: Variable) -> bool:
         """A narrow integer may wrap around, which doubles do not."""
         dtype = np.dtype(variable.type.dtype)
         if dtype.kind == "f" or dtype == np.int64:
@@ -130,7 +136,8 @@ class Lowering:
         """
         batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x, _ in operands))
         cores = [(x.shape[batch_ndim:], dtype) for x, dtype in operands]
-        block = PyTensorBlock.of_batch(name, function, cores, self.compile_kwargs)
+        are_data = [bool(np.all(self.circuit.are_constant(x))) for x, _ in operands]
+        block = PyTensorBlock.of_batch(name, function, cores, are_data, self.compile_kwargs)
         check_size(int(np.prod(batch)) * block.arguments)
         spread = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x, _ in operands]
         rows = np.concatenate([x.reshape(*batch, -1) for x in spread], axis=-1)

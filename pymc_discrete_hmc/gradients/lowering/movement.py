@@ -1,7 +1,7 @@
 """Operations that only move elements. With an index that is data, they make no node."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.compile.ops import DeepCopyOp, ViewOp
@@ -12,10 +12,11 @@ from pytensor.tensor.basic import (
     Join,
     MakeVector,
     ScalarFromTensor,
+    Split,
     TensorFromScalar,
 )
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.extra_ops import FillDiagonal, Repeat
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
@@ -32,6 +33,15 @@ _RESHAPES = (
     *(Reshape, SpecifyShape, JoinDims, SplitDims, ScalarFromTensor, TensorFromScalar),
     *(ViewOp, DeepCopyOp, *DIMS_CONVERSIONS),
 )
+_FEW_CHOICES = 2**17  # of a cell for an element that is written, which are spelt out
+
+
+class _Choice(NamedTuple):
+    """In a raveled array, an index reaches the cells `corners + reach[pick]`. `pick` has nodes."""
+
+    corners: Ints
+    reach: Ints
+    pick: Ints
 
 
 def _reshape(op: Any, node: Apply, lowering: Lowering) -> Ints:
@@ -59,6 +69,13 @@ def _diagonal(op: ExtractDiag, node: Apply, lowering: Lowering) -> Ints:
 
 
 @rule.register
+def _fill_diagonal(op: FillDiagonal, node: Apply, lowering: Lowering) -> Ints:
+    result = lowering(node.inputs[0]).copy()
+    np.fill_diagonal(result, lowering(node.inputs[1]))
+    return result
+
+
+@rule.register
 def _repeat(op: Repeat, node: Apply, lowering: Lowering) -> Ints | None:
     x, times = node.inputs
     is_known = times in lowering.facts
@@ -73,6 +90,15 @@ def _join(op: Join, node: Apply, lowering: Lowering) -> Ints | None:
     if first not in lowering.facts:  # in PyTensor 2 the axis is an input
         return None
     return np.concatenate(list(map(lowering, rest)), int(lowering.facts[first]))
+
+
+@rule.register
+def _split(op: Split, node: Apply, lowering: Lowering) -> list[Ints] | None:
+    x, *settings = node.inputs
+    if not all(v in lowering.facts for v in settings):
+        return None
+    *axis, sizes = (lowering.facts[v] for v in settings)  # in PyTensor 2 the axis is an input
+    return np.split(lowering(x), np.cumsum(sizes)[:-1], int(axis[0]) if axis else op.axis)
 
 
 def _index(node: Apply, lowering: Lowering) -> list[Any] | None:
@@ -91,18 +117,16 @@ def _index(node: Apply, lowering: Lowering) -> list[Any] | None:
 
 
 def _read(op: Any, node: Apply, lowering: Lowering) -> Ints | None:
-    source = lowering(node.inputs[0])
+    """Where the index moves, each element picks from a list of all that it can reach."""
+    c, source = lowering.circuit, lowering(node.inputs[0])
     if (index := _index(node, lowering)) is None:
         return None
-    entries = [k for k, x in enumerate(index) if isinstance(x, Variable)]
-    if not entries:
+    if not any(isinstance(x, Variable) for x in index):
         return np.asarray(source[tuple(index)])
-    axes = [axis for x, axis in integer_indices(node) if x not in lowering.facts]
-    places = [
-        _checked(lowering(index[k]), source.shape[axis], lowering)
-        for k, axis in zip(entries, axes, strict=True)
-    ]
-    return _take(lowering.circuit, source, index, list(zip(entries, axes, places, strict=True)))
+    corners, reach, pick = _choice(node, index, lowering)
+    distinct, which = np.unique(corners, return_inverse=True)
+    lists = c.combine(o.LIST, source.ravel()[distinct[:, None] + reach])
+    return c.apply(o.TAKE, lists[which].reshape(corners.shape), pick)
 
 
 def _checked(places: Ints, length: int, lowering: Lowering) -> Ints:
@@ -114,45 +138,56 @@ def _checked(places: Ints, length: int, lowering: Lowering) -> Ints:
     return places
 
 
-def _take(c: Circuit, source: Ints, index: list[Any], moving: list[tuple[int, int, Ints]]) -> Ints:
-    """Each element picks from a list of all that its moving indices can reach.
-
-    `moving` has, for each of those, its entry in the index, its axis and its nodes.
-    """
-    for entry, _, places in moving:
-        index[entry] = np.zeros(places.shape, np.int64)
-    numbers = np.arange(source.size).reshape(source.shape)
-    corners = np.asarray(numbers[tuple(index)])
-    reach, pick = np.zeros(1, np.int64), np.array(ZERO)
-    for entry, axis, places in moving:
-        length = source.shape[axis]
-        reach = np.add.outer(reach, np.arange(length) * math.prod(source.shape[axis + 1 :])).ravel()
+def _choice(node: Apply, index: list[Any], lowering: Lowering) -> _Choice:
+    c, facts = lowering.circuit, lowering.facts
+    shape = facts.shape(node.inputs[0])
+    entries = [k for k, x in enumerate(index) if isinstance(x, Variable)]
+    axes = [axis for x, axis in integer_indices(node) if x not in facts]
+    first = [np.zeros(facts.shape(x), np.int64) if k in entries else x for k, x in enumerate(index)]
+    corners = np.asarray(np.arange(math.prod(shape)).reshape(shape)[tuple(first)])
+    reach, pick = np.zeros(1, np.int64), np.full(corners.shape, ZERO)
+    for entry, axis in zip(entries, axes, strict=True):
+        length = shape[axis]
+        places = _checked(lowering(index[entry]), length, lowering)
+        reach = np.add.outer(reach, np.arange(length) * math.prod(shape[axis + 1 :])).ravel()
         # Indexing an array that has them along this axis lays them out as NumPy lays the result.
-        along = np.broadcast_to(places.ravel(), (*np.delete(source.shape, axis), places.size))
-        own = [*index[:entry], np.arange(places.size).reshape(places.shape), *index[entry + 1 :]]
+        along = np.broadcast_to(places.ravel(), (*np.delete(shape, axis), places.size))
+        own = [*first[:entry], np.arange(places.size).reshape(places.shape), *first[entry + 1 :]]
         spread = np.moveaxis(along, -1, axis)[tuple(own)]
         pick = c.apply(o.ADD, c.apply(o.MULTIPLY, pick, c.constant(length)), spread)
-    distinct, which = np.unique(corners, return_inverse=True)
-    lists = c.combine(o.LIST, source.ravel()[distinct[:, None] + reach])
-    return c.apply(o.TAKE, lists[which].reshape(corners.shape), pick)
+    return _Choice(corners, reach, pick)
 
 
 def _write(op: Any, node: Apply, lowering: Lowering) -> Ints | None:
+    """Each element goes to every cell that it can reach, under a test of its index."""
     index = _index(node, lowering)
-    is_cut = not np.can_cast(node.inputs[1].dtype, node.out.dtype, "same_kind")
-    if index is None or is_cut or any(isinstance(x, Variable) for x in index):
+    if index is None or not np.can_cast(node.inputs[1].dtype, node.out.dtype, "same_kind"):
         return None
-    old = lowering(node.inputs[0])
-    cells = np.asarray(np.arange(old.size).reshape(old.shape)[tuple(index)])
-    given = lowering(node.inputs[1])
-    given = np.broadcast_to(given, np.broadcast_shapes(given.shape, cells.shape)).ravel()
-    result, cells = old.flatten(), cells.ravel()
+    c, old, given = lowering.circuit, lowering(node.inputs[0]), lowering(node.inputs[1])
+    corners, reach, pick = _choice(node, index, lowering)
+    if reach.size > 1 and corners.size * reach.size > max(_FEW_CHOICES, old.size):
+        return None
+    given = np.broadcast_to(given, np.broadcast_shapes(given.shape, corners.shape))
+    cells, given = (corners[..., None] + reach).ravel(), np.repeat(given, reach.size)
+    tests = c.apply(o.EQUAL, pick[..., None], c.constant(range(reach.size))).ravel()
     if op.set_instead_of_inc:
-        result[cells] = given
-    elif getattr(op, "ignore_duplicates", False):
-        result[cells] = lowering.circuit.apply(o.ADD, result[cells], given)
-    else:
-        result = lowering.circuit.apply(o.ADD, result, _sums(lowering.circuit, given, cells, old))
+        return _set(c, old, cells, tests, given)
+    if getattr(op, "ignore_duplicates", False):
+        return _set(c, old, cells, tests, c.apply(o.ADD, old.ravel()[cells], given))
+    sums = _sums(c, c.apply(o.SELECT, tests, given, ZERO), cells, old)
+    return c.apply(o.ADD, old, sums.reshape(old.shape))
+
+
+def _set(circuit: Circuit, old: Ints, cells: Ints, tests: Ints, given: Ints) -> Ints:
+    """The last to reach a cell stays. Each turn writes to a cell once at most."""
+    counts = np.bincount(cells, minlength=old.size)
+    firsts = np.cumsum(counts) - counts
+    order, result = np.argsort(cells, kind="stable"), old.flatten()
+    reached = np.flatnonzero(counts)
+    for turn in range(counts.max()):
+        reached = reached[counts[reached] > turn]
+        own = order[firsts[reached] + turn]
+        result[reached] = circuit.apply(o.SELECT, tests[own], given[own], result[reached])
     return result.reshape(old.shape)
 
 

@@ -14,7 +14,8 @@ from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_discrete_hmc.gradients.circuit import operations as o
-from pymc_discrete_hmc.gradients.circuit.nodes import ZERO
+from pymc_discrete_hmc.gradients.circuit.circuit import Circuit
+from pymc_discrete_hmc.gradients.circuit.nodes import ONE, ZERO
 from pymc_discrete_hmc.gradients.lowering.elementwise import any_of, larger, smaller, truth
 from pymc_discrete_hmc.gradients.lowering.lowering import Lowering, rule
 from pymc_discrete_hmc.native.buffer import Ints
@@ -22,6 +23,7 @@ from pymc_discrete_hmc.ratios.graph.terms import holds_sum
 from pymc_discrete_hmc.ratios.lowering import operation_name
 
 _LONGEST_RUN = 10_000  # of a running sum that is spelt out
+_LONGEST_SORT = 12
 
 
 def _axes(axis: Any, x: Ints) -> tuple[int, ...]:
@@ -92,6 +94,17 @@ def _running(op: CumOp, node: Apply, lowering: Lowering) -> Ints | None:
     return np.stack(list(itertools.accumulate(np.moveaxis(x, axis, 0), join)), axis)
 
 
+def _sorted(circuit: Circuit, rows: Ints) -> Ints:
+    """By swaps of neighbours. NaN goes last."""
+    rows = rows.copy()
+    for turn in range(rows.shape[-1]):
+        a, b = rows[..., turn % 2 : -1 : 2], rows[..., turn % 2 + 1 :: 2]
+        is_number = circuit.apply(o.EQUAL, a, a)
+        swaps = circuit.apply(o.SELECT, is_number, circuit.apply(o.LESS, b, a), ONE)
+        a[...], b[...] = circuit.apply(o.SELECT, swaps, b, a), circuit.apply(o.SELECT, swaps, a, b)
+    return rows
+
+
 @rule.register(SortOp)
 @rule.register(ArgSortOp)
 def _sort(op: Any, node: Apply, lowering: Lowering) -> Ints | None:
@@ -100,6 +113,8 @@ def _sort(op: Any, node: Apply, lowering: Lowering) -> Ints | None:
         return None
     axis = int(lowering.facts[settings[0]]) if settings else op.axis
     rows = np.moveaxis(lowering(x), axis, -1)
+    if isinstance(op, SortOp) and rows.shape[-1] <= _LONGEST_SORT:
+        return np.moveaxis(_sorted(lowering.circuit, rows), -1, axis)
     method = "sort" if isinstance(op, SortOp) else "argsort"
     results = lowering.by_rows(
         operation_name(op),
