@@ -1,7 +1,9 @@
 """A model's log density as a circuit."""
 
 import numpy as np
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Variable
+from pytensor.graph.traversal import walk
 
 from pymc_discrete_hmc.dynamics.sites import Sites
 from pymc_discrete_hmc.gradients.circuit.circuit import Circuit, check_size
@@ -21,7 +23,9 @@ class ModelCircuit:
 
     def __init__(self, density: Density, sites: Sites) -> None:
         facts = density.facts()
-        verdicts = Verdicts(density, Ties(facts, density.ranges(facts)))
+        ties = Ties(facts, density.ranges(facts))
+        verdicts = Verdicts(density, ties)
+        verdicts.variables = _weighty(verdicts.variables, verdicts.outputs, ties)
         if verdicts.may_meet_tie():
             raise NoCircuit("a comparison or a rounding in it may hang on a float's last bits")
         sizes = list(map(facts.size, density.inputs))
@@ -36,6 +40,22 @@ class ModelCircuit:
         terms = [lowering(x if facts.is_fixed(x) else x.sum()) for x in verdicts.outputs]
         guards = map(self.circuit.guard, lowering.conditions)
         self.terms = split(self.circuit, Terms.of(*terms, *guards))
+
+
+def _weighty(fragile: list[Variable], outputs: list[Variable], ties: Ties) -> list[Variable]:
+    """All but the checks of continuous parameters, such as an ordered regression's `p >= 0`.
+
+    Those fail by rounding only at the edge of what is valid, where the model itself is noise.
+    """
+
+    def reads(variable: Variable) -> list[Variable]:
+        node = variable.owner
+        if not node:
+            return []
+        return node.inputs[:1] if isinstance(node.op, CheckParameterValue) else node.inputs
+
+    used = set(walk(outputs, reads))
+    return [v for v in fragile if v in used or not ties.drift_into(v.owner).sources]
 
 
 def _bounds(variable: Variable) -> tuple[float, float]:
