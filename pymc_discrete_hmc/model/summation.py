@@ -47,11 +47,11 @@ class Summation:
         self.moving = np.concatenate(
             [np.zeros(0, int), *map(model.inputs.__getitem__, moves)], None
         )
+        self.owners = np.repeat(np.arange(len(space.members)), space.sites.size)  # of each site
         self.first = self.marginal(summable.labels)
 
     def marginal(self, labels: Labels) -> Marginal:
-        owners = np.repeat(np.arange(len(self.space.members)), self.space.sites.size)
-        return marginal_of(self.model, self.summable.factors, labels, self.moving, owners)
+        return marginal_of(self.model, self.summable.factors, labels, self.moving, self.owners)
 
     def with_windows(self, lower: Ints, width: Ints) -> Marginal:
         """These are for `summable.windows`. It raises `TooLarge`."""
@@ -82,6 +82,7 @@ class LinkedSummation:
         self.position, self.gradient = np.zeros((2, summation.moving.size))
         self.logp, self.joint, self.gradient_cost, self.redraw_cost = np.zeros((4, 1))
         self.log_marginal = np.zeros(1)  # as of the last `weigh`
+        self.doubt = np.array([-1, 0])  # as of the last `log_joint`: `measure` describes it
         self._outcome = Outcome(
             sites=state.sites,
             chosen=np.zeros_like(state.sites),
@@ -137,7 +138,7 @@ class LinkedSummation:
         draw = self._state.writing(summation.integrates, Call(redraw, *arguments, self._rng))
         join = Call(_join, self.joint, memory.total, self._outcome.logp)
         self.redraw.become(in_order(draw, join))
-        self._measure.become(in_order(Call(measure, *arguments), join))
+        self._measure.become(in_order(Call(measure, *arguments, memory.total, self.doubt), join))
 
     def log_joint(self) -> float:
         """At the state: the marginal times the conditional. Minus infinity if that underflows."""

@@ -25,6 +25,23 @@ def audit(linked: LinkedSummation, state: State) -> None:
         raise GradientFailure.in_chain(mismatch)
 
 
+def faulty_site(linked: LinkedSummation, state: State) -> int | None:
+    """After an audit: a site at one of whose values the model is NaN or plus infinity.
+
+    A sum skips an entry that is NaN. Only the model can say whether a condition had ruled it out.
+    """
+    site, value = linked.doubt.tolist()
+    if site < 0:
+        return None
+    summation, sites = linked.summation, state.sites.copy()
+    sites[site] = value
+
+    def fault() -> str | None:
+        return None if _reading(summation, state, sites).logp < math.inf else "not finite"
+
+    return site if summation.written.confirm(fault) else None
+
+
 def check(summation: Summation, sites: Ints) -> None:
     """Near the model's start, and from sites that are possible there."""
     others = summation.written.density.others
@@ -52,9 +69,9 @@ def check(summation: Summation, sites: Ints) -> None:
         raise GradientFailure(f"they do not match the model ({mismatch})")
 
 
-def _reading(summation: Summation, state: State) -> Reading:
-    others = summation.written.density.others
-    return summation.written(state.sites, [state.values[v].copy() for v in others])
+def _reading(summation: Summation, state: State, sites: Ints | None = None) -> Reading:
+    others = [state.values[v].copy() for v in summation.written.density.others]
+    return summation.written(state.sites if sites is None else sites, others)
 
 
 def _value_mismatch(linked: LinkedSummation, state: State) -> str | None:
@@ -91,10 +108,13 @@ def _neighbour_mismatch(linked: LinkedSummation, state: State, rng: Generator) -
     """No audit would meet a state that is wrongly impossible, so some are looked for here."""
     summation = linked.summation
     written, start, logp = summation.written, state.sites.copy(), linked.log_joint()
+    marginal = linked.log_marginal.item()
 
     def compare() -> str | None:
         found, reading = linked.log_joint(), _reading(summation, state)
-        if found == -math.inf and reading.logp - logp < _UNDERFLOW:
+        # A site that is held may, by moving, make far likelier labels possible for the others.
+        gain = max(0.0, linked.log_marginal.item() - marginal)
+        if found == -math.inf and math.isfinite(gain) and reading.logp - logp - gain < _UNDERFLOW:
             return None
         return written.total_mismatch(found, reading)
 

@@ -1,7 +1,8 @@
 """The compiled gradients and sums that a schedule may use. Each is built when first wanted."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from pytensor.graph import Variable
 
@@ -14,6 +15,7 @@ from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.summation import Summation
 from pymc_discrete_hmc.model.summation_checks import check
 from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.spaces.space import Member
 from pymc_discrete_hmc.updates.pytensor_density import PyTensorDensity
 from pymc_discrete_hmc.updates.smooth import SmoothDensity
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient
@@ -56,13 +58,7 @@ class GradientParts:
     @functools.cached_property
     def summable(self) -> Summable | None:
         """None if no variable is."""
-        if not (circuit := self._circuit):
-            return None
-        space = self._prepared.space
-        try:
-            summable = find_summable(circuit, space, space.members)
-        except TooLarge as error:
-            self.notes.append(f"Nothing is summed out, because {error}.")
+        if not (summable := self._find(self._prepared.space.members)):
             return None
         for reason in dict.fromkeys(summable.reasons.values()):
             names = ", ".join(repr(k) for k, own in summable.reasons.items() if own == reason)
@@ -74,27 +70,38 @@ class GradientParts:
         return self.summable and self._checked(self.summable, moves)
 
     def given_sites(self, moves: Sequence[Variable]) -> SmoothDensity:
-        circuit, space = self._circuit, self._prepared.space
-        if circuit and (summation := self._checked(find_summable(circuit, space, []), moves)):
+        if (nothing := self._find([])) and (summation := self._checked(nothing, moves)):
             return CompiledGradient(summation)
         return PyTensorDensity(self._prepared.written.density, moves)
+
+    def _find(self, candidates: Sequence[Member]) -> Summable | None:
+        if self._circuit and not self._has_failed:
+            with self._noting_trouble(bool(candidates)):
+                return find_summable(self._circuit, self._prepared.space, candidates)
+        return None
 
     def _checked(self, summable: Summable, moves: Sequence[Variable]) -> Summation | None:
         prepared = self._prepared
         if self._has_failed or not self._circuit:
             return None
-        try:
+        with self._noting_trouble(bool(summable.members)):
             summation = Summation(self._circuit, prepared.written, prepared.space, summable, moves)
             if self._sites is not None:
                 check(summation, self._sites)
             return summation
-        except TooLarge as error:
-            self.notes.append(f"Nothing is summed out, because {error}.")
+        return None
+
+    @contextlib.contextmanager
+    def _noting_trouble(self, would_sum: bool) -> Iterator[None]:
+        try:
+            yield
+        except (NoCircuit, TooLarge) as error:
+            lack = "Nothing is summed out" if would_sum else "The model has no compiled gradient"
+            self.notes.append(f"{lack}, because {error}.")
         except GradientFailure as failure:
             self._fail(str(failure))
         except Exception as error:
             self._fail(f"the model's graph could not be compiled ({_summary(error)})")
-        return None
 
 
 def _summary(error: Exception) -> str:

@@ -1,5 +1,7 @@
 """The windows over which counts are summed. Any window is exact, and a good one holds its site."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_discrete_hmc.native.buffer import Ints
@@ -9,6 +11,15 @@ _WIDEST = 256  # a site that ranges further is left to the scan
 _RARELY_OUTSIDE = 0.002
 _WASTEFUL = 1.5  # times the width that would do
 _FEW_DRAWS = 30
+
+
+def ever_narrower(lower: Ints, width: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """These windows, and then their middles, for when the tables would be too large."""
+    most = int(width.max(initial=0))
+    while most > 1:
+        cut = np.maximum(width - most, 0)
+        yield lower + cut // 2, width - cut
+        most = 3 * most // 4
 
 
 class WindowTuner(Tuner):

@@ -3,14 +3,18 @@
 import contextlib
 import math
 
+import numpy as np
+
+from pymc_discrete_hmc.dynamics.tally import FAULTS, NEAR
 from pymc_discrete_hmc.gradients.circuit.circuit import TooLarge
+from pymc_discrete_hmc.gradients.summing.marginal import Marginal
 from pymc_discrete_hmc.model.summation import LinkedSummation, Summation
-from pymc_discrete_hmc.model.summation_checks import audit
-from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.model.summation_checks import audit, faulty_site
+from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import routine
 from pymc_discrete_hmc.native.calls import Call, copying, in_order
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
-from pymc_discrete_hmc.tuning.windows import WindowTuner
+from pymc_discrete_hmc.tuning.windows import WindowTuner, ever_narrower
 from pymc_discrete_hmc.updates.context import Context, adding
 from pymc_discrete_hmc.updates.smooth import Linked, SmoothDensity
 from pymc_discrete_hmc.updates.tracker import ImpossibleState
@@ -23,10 +27,21 @@ def _linked(summation: Summation, context: Context) -> LinkedSummation:
         linked = LinkedSummation(
             summation, state, context.rng, context.tally, context.probabilities
         )
-        context.audits.append(lambda: audit(linked, state))
+        context.audits.append(lambda: _audit(linked, context))
         return linked
 
     return context.shared(summation, make)
+
+
+def _audit(linked: LinkedSummation, context: Context) -> None:
+    audit(linked, context.state)
+    if (site := faulty_site(linked, context.state)) is not None:
+        _faults(context)[linked.summation.owners[site]] = 1
+
+
+def _faults(context: Context) -> Ints:
+    """For each variable, whether an audit has found one. The next redraw reports it."""
+    return context.shared(_faults, lambda: np.zeros(len(context.tally), np.int64))
 
 
 class CompiledGradient(SmoothDensity):
@@ -66,6 +81,7 @@ class RedrawSites(Update):
             linked.redraw,
             copying([linked.joint], [context.logp]),
             context.measured.accept,
+            Call(_report_faults, context.tally, _faults(context)),
             adding(context.cost, linked.redraw_cost),
         )
         return Kernel(run, (_Windows(linked, context),) if self.min_warm_up else ())
@@ -81,12 +97,14 @@ class _Windows(Tuner):
 
     def __init__(self, linked: LinkedSummation, context: Context) -> None:
         self._linked = linked
+        self._state = context.state
         sites, support = linked.summation.summable.windows, linked.summation.space.sites
         self._tuner = context.remember(
             lambda: WindowTuner(sites, support.lower[sites], support.upper[sites])
         )
         self._changes = 0
-        self._follow()
+        if self._tuner.changes:
+            self._rebuild()
 
     def update(self, draw: Draw) -> None:
         self._tuner.update(draw)
@@ -97,13 +115,29 @@ class _Windows(Tuner):
         self._follow()
 
     def _follow(self) -> None:
-        tuner, summation = self._tuner, self._linked.summation
-        if tuner.changes != self._changes:
-            self._changes = tuner.changes
-            marginal = summation.first
-            with contextlib.suppress(TooLarge):
-                marginal = summation.with_windows(tuner.lower, tuner.width)
-            self._linked.use(marginal)
+        """The check at the build has not seen the new marginal, so it is audited at once."""
+        if self._tuner.changes != self._changes:
+            self._rebuild()
+            audit(self._linked, self._state)
+
+    def _rebuild(self) -> None:
+        tuner, linked = self._tuner, self._linked
+        self._changes = tuner.changes
+        linked.use(_widest_marginal(linked.summation, tuner.lower, tuner.width))
+
+
+def _widest_marginal(summation: Summation, lower: Ints, width: Ints) -> Marginal:
+    for windows in ever_narrower(lower, width):
+        with contextlib.suppress(TooLarge):
+            return summation.with_windows(*windows)
+    return summation.first
+
+
+@routine
+def _report_faults(tally: Ints, faults: Ints) -> None:
+    for variable in range(faults.size):
+        tally[variable, NEAR, FAULTS] += faults[variable]
+        faults[variable] = 0
 
 
 @routine

@@ -8,6 +8,7 @@ from pymc_discrete_hmc.gradients.circuit import operations as o
 from pymc_discrete_hmc.gradients.circuit.circuit import Circuit
 from pymc_discrete_hmc.gradients.circuit.nodes import (
     FIRST_INPUT,
+    IMPOSSIBLE,
     ONE,
     ZERO,
     Nodes,
@@ -15,7 +16,7 @@ from pymc_discrete_hmc.gradients.circuit.nodes import (
     node,
     width,
 )
-from pymc_discrete_hmc.gradients.circuit.terms import Terms
+from pymc_discrete_hmc.gradients.circuit.terms import Terms, split
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.cache import inlined, kernel
 from pymc_discrete_hmc.native.intrinsics import Pointer, pointer_to
@@ -68,18 +69,36 @@ def _scopes(circuit: Circuit, sites: Ints) -> Ints:
 
 def _multiplied_out(circuit: Circuit, terms: Terms, scope: Ints) -> Terms:
     """A parameter times a sum over the sites, such as a coupling, is a sum of smaller terms."""
-    done = []
+    done, conditions = [], []
     nodes, weights, factor = *terms, np.full(terms.nodes.size, ONE)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        is_broad = (scope[nodes] == WIDE) | (circuit.widths(np.maximum(scope[nodes], 0)) > 2)
-        owners, parts, scales = _parts(circuit, nodes, is_broad & bool(rounds_left), scope)
+        while (checked := _checked(circuit, nodes, _is_broad(circuit, scope[nodes]))).size:
+            conditions.append(circuit.guard(circuit.argument(nodes[checked], 0)))
+            nodes = nodes.copy()
+            nodes[checked] = circuit.argument(nodes[checked], 1)
+        may_open = _is_broad(circuit, scope[nodes]) & bool(rounds_left)
+        owners, parts, scales = _parts(circuit, nodes, may_open, scope)
         is_whole = np.bincount(owners, minlength=nodes.size) == 0
         done.append(Terms(circuit.apply(o.MULTIPLY, factor, nodes), weights).where(is_whole))
         nodes, weights = parts, weights[owners]
         factor = circuit.apply(o.MULTIPLY, factor[owners], scales)
         if not 0 < nodes.size < scope.size:
             break
-    return Terms.of(*done, Terms(circuit.apply(o.MULTIPLY, factor, nodes), weights))
+    guards = [split(circuit, Terms.of(*conditions))] if conditions else []
+    return Terms.of(*done, *guards, Terms(circuit.apply(o.MULTIPLY, factor, nodes), weights))
+
+
+def _is_broad(circuit: Circuit, scope: Ints) -> np.ndarray:
+    return (scope == WIDE) | (circuit.widths(np.maximum(scope, 0)) > 2)
+
+
+def _checked(circuit: Circuit, nodes: Ints, may_open: np.ndarray) -> Ints:
+    """The places of those that are minus infinity unless a condition holds.
+
+    No multiple of that is finite, so the condition must hold whatever multiplies them.
+    """
+    places = np.flatnonzero(may_open & (circuit.nodes.op[nodes] == o.SELECT))
+    return places[circuit.argument(nodes[places], 2) == IMPOSSIBLE]
 
 
 def _parts(c: Circuit, nodes: Ints, may_open: np.ndarray, scope: Ints) -> tuple[Ints, Ints, Ints]:

@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 def redraw(order: Order, labels: Labels, values: Floats, out: Outcome, rng: Generator) -> None:
     shares, sites, chosen = pointer_to(values), pointer_to(out.sites), pointer_to(out.chosen)
     logp, product = 0.0, 1.0
-    ratios = possible = jumps = 0
+    ratios = jumps = 0
     for turn in range(order.sites.size):
         site = at(order.sites, turn)
         row, count = _row(order, labels, out.chosen, turn), at(labels.counts, site)
@@ -49,12 +49,11 @@ def redraw(order: Order, labels: Labels, values: Floats, out: Outcome, rng: Gene
             share = shares[row[k]]
             label = select((share > 0) & (below <= level), k, label)
             below += select(share > 0, share, 0.0)
-            possible += share > 0
         product *= shares[row[label]]
         if product < _TINY:
             logp, product = logp + math.log(product), 1.0
         value = select(label < at(labels.width, site), at(labels.lower, site) + label, sites[site])
-        ratios, possible, jumps = ratios + count - 1, possible - 1, jumps + (value != sites[site])
+        ratios, jumps = ratios + count - 1, jumps + (value != sites[site])
         chosen[site], sites[site] = label, value
         if out.probabilities.size and count == 2:
             out.probabilities[site] = shares[row[1]]
@@ -62,16 +61,22 @@ def redraw(order: Order, labels: Labels, values: Floats, out: Outcome, rng: Gene
         if variable != at(order.variables, turn + 1):
             events = out.tally[variable, NEAR]
             events[RATIOS] += ratios
-            events[POSSIBLE] += possible
+            events[POSSIBLE] += ratios  # no wall holds a site back, even if its shares underflow
             events[JUMPS] += jumps
-            ratios = possible = jumps = 0
+            ratios = jumps = 0
     out.logp[0] = logp + math.log(product)
 
 
 @routine
-def measure(order: Order, labels: Labels, values: Floats, out: Outcome) -> None:
-    """The log probability of the present sites. It is NaN if a site's do not add up to 1."""
-    out.logp[0] = 0.0
+def measure(
+    order: Order, labels: Labels, values: Floats, out: Outcome, marginal: Floats, doubt: Ints
+) -> None:
+    """The log probability of the present sites. It is NaN if a site's do not add up to 1.
+
+    `doubt` gets a site and a value of it whose share is NaN, or else -1 for the site.
+    """
+    out.logp[0], doubt[0] = 0.0, -1
+    slack = 1e-3 + 1e-14 * abs(marginal[0])  # far out, the shares have few digits
     for turn in range(order.sites.size):
         site = order.sites[turn]
         row, label = _row(order, labels, out.chosen, turn), out.sites[site] - labels.lower[site]
@@ -82,7 +87,9 @@ def measure(order: Order, labels: Labels, values: Floats, out: Outcome) -> None:
             return
         for k in range(labels.counts[site]):
             total += values[row[k]] if values[row[k]] > 0 else 0.0
-        out.logp[0] += math.log(share) if abs(total - 1) < 1e-3 else math.nan
+            if math.isnan(values[row[k]]) and k < labels.width[site]:
+                doubt[0], doubt[1] = site, labels.lower[site] + k
+        out.logp[0] += math.log(share) if abs(math.log(total)) < slack else math.nan
 
 
 @inlined
