@@ -3,10 +3,10 @@
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.dynamics.arrays import ScanSettings
 from pymc_discrete_hmc.ratios.target import Target
+from pymc_discrete_hmc.sampler.alternation import alternation
 from pymc_discrete_hmc.tuning.directions import DirectionTuner
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.independent import IndependentSweep
-from pymc_discrete_hmc.updates.proposals import Proposal
 from pymc_discrete_hmc.updates.scan import LocalSweep, Scan
 from pymc_discrete_hmc.updates.schedule import Repeat, Schedule
 
@@ -21,11 +21,16 @@ def scheduled(make, *arguments, **options):
     return Scheduled(*arguments, **options)
 
 
+def scanning(*arguments, **options):
+    """A `DiscreteHMC` that sums nothing out, so that a model small enough to enumerate still
+    tests the ratios and the scan."""
+    return scheduled(lambda parts: Schedule(*alternation(parts)), *arguments, **options)
+
+
 def in_rounds(parts):
     """The way that warm-up chooses only for a large model."""
     given, conditionals = parts.given_parents, parts.collapse.conditionals
     between = [OverrelaxParents(conditionals)] if conditionals else []
-    between += [Proposal(parts.collapse.view, *follower, given) for follower in parts.followers]
     is_independent = given.is_independent
     sweep = IndependentSweep(given) if is_independent else LocalSweep(Scan(given, parts.landmarks))
     draws = [DrawParents(conditionals)] if conditionals else []

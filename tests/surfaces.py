@@ -59,6 +59,7 @@ class Lone:
         state = SimpleNamespace(
             space=SimpleNamespace(members=[]),
             values={density.moves[0]: self.x},
+            derived=lambda variables, call: None,
             writing=lambda variables, call: call,
         )
         self.context = Context(state, np.random.default_rng(seed), NUTS_STATISTICS, False, None)

@@ -2,7 +2,6 @@
 
 import pytest
 
-from pymc_discrete_hmc import DiscreteHMC
 from tests import zoo
 from tests.exactness import (
     ALPHA,
@@ -12,6 +11,7 @@ from tests.exactness import (
     perturbed_point,
     run_chain,
 )
+from tests.insides import scanning
 
 
 @pytest.mark.slow
@@ -22,7 +22,7 @@ def test_tiny_model_matches_enumeration(name):
     model = zoo.ZOO[name]("tiny")
     point = perturbed_point(model)
     law = enumerate_law(model, point, zoo.discrete_ranges(name, model))
-    step = DiscreteHMC(model=model, rng=1, collapse=False, compile_kwargs=INTERPRETED)
+    step = scanning(model=model, rng=1, collapse=False, compile_kwargs=INTERPRETED)
     states = run_chain(step, model, point)
     assert long_run_p_value(law, states) > ALPHA
     assert ("No operation is recomputed" in step.explain()) != name.startswith("g_prior")

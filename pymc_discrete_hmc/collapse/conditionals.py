@@ -22,7 +22,7 @@ from pymc_discrete_hmc.tuning import costs
 _NEAR_UNDERFLOW = 300.0  # for a parent's log or log odds
 
 
-class BlockLaw:
+class _BlockLaw:
     """One block's conditional law, without its graphs."""
 
     def __init__(self, block: Block) -> None:
@@ -54,7 +54,7 @@ class Conditionals:
     def __init__(self, view: ModelView, blocks: Sequence[Block]) -> None:
         self.parents = [parent for block in blocks for parent in block.parents]
         self.values = [parent.value for parent in self.parents]
-        self._laws = list(map(BlockLaw, blocks))
+        self._laws = list(map(_BlockLaw, blocks))
         self._counts = [len(block.arguments) for block in blocks]
         arguments = view.in_values(for_numpy([x for block in blocks for x in block.arguments]))
         others = [v for v in view.inputs if v not in self.values]

@@ -95,10 +95,10 @@ class _Evidence(NamedTuple):
 
 
 def match_gamma(view: ModelView, law: Factor) -> Block | None:
-    return gamma_block(GammaPrior.of(view, law)) if isinstance(law.op, GAMMA_LAWS) else None
+    return _gamma_block(GammaPrior.of(view, law)) if isinstance(law.op, GAMMA_LAWS) else None
 
 
-def gamma_block(prior: GammaPrior) -> Block:
+def _gamma_block(prior: GammaPrior) -> Block:
     view, law = prior.view, prior.law
     parent = as_parent(view, law, LOG)
     hint = "the rate of a Poisson or an Exponential, or the precision or variance of a Normal"

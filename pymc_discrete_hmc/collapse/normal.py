@@ -44,10 +44,10 @@ class _Means(NamedTuple):
 
 
 def match_normal(view: ModelView, law: Factor) -> Block | None:
-    return normal_block(view, law) if isinstance(law.op, NormalRV) else None
+    return _normal_block(view, law) if isinstance(law.op, NormalRV) else None
 
 
-def normal_block(view: ModelView, law: Factor) -> Block:
+def _normal_block(view: ModelView, law: Factor) -> Block:
     parent = as_parent(view, law, REAL)
     children = _children(view, law)
     sigmas = [x.parameters[1] for x in (law, *children)]

@@ -2,8 +2,8 @@
 
 import functools
 
+from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.model.density import CompiledDensity
-from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.sampler.sampler import has_other_steps
@@ -16,7 +16,6 @@ from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.independent import IndependentSweep
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.prior_redraw import find_prior_redraws
-from pymc_discrete_hmc.updates.proposals import Proposal
 from pymc_discrete_hmc.updates.scan import ExtraPass, LocalSweep, Scan
 from pymc_discrete_hmc.updates.schedule import Choice, Repeat
 from pymc_discrete_hmc.updates.slices import SliceSweep
@@ -25,7 +24,6 @@ from pymc_discrete_hmc.updates.update import Update
 
 _MAX_REPEATS, _FIRST_ROUNDS = 16, 6
 _FEW_OTHER_VALUES = 4  # such as a scale and a hyperparameter
-MIN_SITES_TO_HOLD = 64  # fewer say too little about their parents to hold them back
 # Only collapsed moves can fill an empty label. That is not given up for a small gain.
 _MARGIN_FOR_A_SCAN = 3.0
 
@@ -35,13 +33,14 @@ def alternation(parts: Parts) -> list[Update]:
     sites, rest = site_updates(parts, parts.density), slices_and_parents(parts)
     if smooth := [value for value in parts.uncollapsed if value not in parts.rough]:
         rest.append(Nuts(parts.gradients.given_sites(smooth), parts.options.nuts))
-    if not (given := density_given_parents(parts)):
-        return [*sites, *rest]
     conditionals = parts.collapse.conditionals
-    challenger = _rounds(parts, given) if given.is_independent else site_updates(parts, given)
-    margin = 1.0 if given.is_independent else _MARGIN_FOR_A_SCAN
-    rules_out = conditionals.is_near_underflow if conditionals else never
-    return [Choice(sites, challenger, margin, rules_out), *rest]
+    if not (conditionals and (given := density_given_parents(parts))):
+        return [*sites, *rest]
+    if given.is_independent:
+        challenger, margin = _rounds(parts, given, conditionals), 1.0
+    else:
+        challenger, margin = site_updates(parts, given), _MARGIN_FOR_A_SCAN
+    return [Choice(sites, challenger, margin, conditionals.is_near_underflow), *rest]
 
 
 def slices_and_parents(parts: Parts) -> list[Update]:
@@ -84,33 +83,23 @@ def _extra_passes(parts: Parts, scan: Scan) -> list[Update]:
 def density_given_parents(parts: Parts) -> CompiledDensity | None:
     """Only if it could save much of a draw's time, since it needs a compilation of its own."""
     collapse, collapsed = parts.collapse, parts.density
-    if not parts.options.is_default or collapse.has_selection or not collapse.view:
+    if not parts.options.is_default or collapse.has_selection or not collapse.values:
         return None
-    may_save = collapse.values and sweep_cost(collapsed) > _least_sweep_cost(parts)
-    if not (may_save or _may_follow(parts)) or not (given := parts.given_parents):
+    if sweep_cost(collapsed) <= _least_sweep_cost(parts) or not (given := parts.given_parents):
         return None
     is_cheaper = not given.blueprint.fallbacks and sweep_cost(given) <= sweep_cost(collapsed)
-    return given if given.is_independent or (may_save and is_cheaper) else None
+    return given if given.is_independent or is_cheaper else None
 
 
-def _rounds(parts: Parts, given: CompiledDensity) -> list[Update]:
+def _rounds(parts: Parts, given: CompiledDensity, conditionals: Conditionals) -> list[Update]:
     """Sweeps of independent sites, with new parents between them."""
-    view, conditionals = parts.collapse.view, parts.collapse.conditionals
-    between: list[Update] = [OverrelaxParents(conditionals)] if conditionals else []
     most = _MAX_REPEATS
-    if view and _may_follow(parts):
-        between += [Proposal(view, law, block, given) for law, block in parts.followers]
-        most *= 2
-    elif parts.uncollapsed or has_other_steps(parts.prepared, parts.density):
+    if not parts.is_all_collapsed or has_other_steps(parts.prepared, parts.density):
         # Parents that only NUTS moves may hold the sites, and then no round helps.
-        cost = sweep_cost(given) + given.restart_cost + (conditionals.cost if conditionals else 0)
+        cost = sweep_cost(given) + given.restart_cost + conditionals.cost
         most = int(max(1, min(costs.repeat_budget(True) / cost, most)))
-    sweep = IndependentSweep(given)
-    return [Repeat(functools.partial(repeats, _FIRST_ROUNDS, most), sweep, *between), sweep]
-
-
-def _may_follow(parts: Parts) -> bool:
-    return parts.prepared.space.sites.lower.size >= MIN_SITES_TO_HOLD and bool(parts.followers)
+    sweep, rule = IndependentSweep(given), functools.partial(repeats, _FIRST_ROUNDS, most)
+    return [Repeat(rule, sweep, OverrelaxParents(conditionals)), sweep]
 
 
 def sweep_cost(density: CompiledDensity) -> float:
@@ -124,7 +113,3 @@ def _least_sweep_cost(parts: Parts) -> float:
 
 def repeats(first: int, most: int, context: Context, extra: Ints) -> Tuner:
     return RepeatTuner(extra, first, most)
-
-
-def never(state: State) -> bool:
-    return False

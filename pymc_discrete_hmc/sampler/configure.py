@@ -5,12 +5,11 @@ import functools
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.dynamics.sites import INTEGERS
+from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.summation import Summation
 from pymc_discrete_hmc.sampler.alternation import (
-    MIN_SITES_TO_HOLD,
     alternation,
     density_given_parents,
-    never,
     repeats,
     site_updates,
     slices_and_parents,
@@ -31,6 +30,7 @@ _HEAD_START = 60  # draws in which NUTS finds its metric
 _TYPICAL_STEPS, _MAX_TRANSITIONS = 6, 8
 _SLOW_DRAW = 20.0  # times a draw of plain alternation. For less, no trial is worth its time
 _LARGE_GRAPH = 2e7  # in the cost of running it: a mixture of some 100,000 rows
+_MIN_SITES_TO_HOLD = 64  # fewer say too little about their parents to hold them back
 _FEW_PARENTS = 100  # with more, NUTS seldom beats collapsing them all
 
 
@@ -51,7 +51,7 @@ def choose_schedule(parts: Parts) -> Schedule:
     cost = _TYPICAL_STEPS * marginal.gradient.cost + marginal.redraw_cost
     if cost < _SLOW_DRAW * (_overhead(parts) + sweep_cost(parts.density)):
         return Schedule(*summed)
-    return Schedule(Choice(summed, alternation(parts), _LEAD_OF_SUMS, never))
+    return Schedule(Choice(summed, alternation(parts), _LEAD_OF_SUMS, _never))
 
 
 def _summation(parts: Parts) -> Summation | None:
@@ -84,7 +84,7 @@ def _may_be_held(parts: Parts) -> list[Variable]:
     if parts.is_all_collapsed:
         are_few = sum(prepared.others[v].size for v in parents) <= _FEW_PARENTS
         return list(parents) if prepared.owned and are_few else []
-    is_large = prepared.space.sites.lower.size >= MIN_SITES_TO_HOLD
+    is_large = prepared.space.sites.lower.size >= _MIN_SITES_TO_HOLD
     borrowed = parts.borrowable if is_large and parts.options.collapse else []
     if not (borrowed or parts.uncollapsed):
         return []
@@ -118,3 +118,7 @@ def _transitions(parts: Parts, summation: Summation) -> list[Update]:
 
 def _overhead(parts: Parts) -> float:
     return costs.draw_overhead(has_other_steps(parts.prepared, parts.density))
+
+
+def _never(state: State) -> bool:
+    return False

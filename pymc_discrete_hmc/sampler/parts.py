@@ -9,8 +9,6 @@ from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse import Collapse, find_collapse
-from pymc_discrete_hmc.collapse.block import Block
-from pymc_discrete_hmc.collapse.view import Factor
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.model.candidates import Candidates, candidates_for
 from pymc_discrete_hmc.model.density import CompiledDensity, DensityFailure
@@ -26,7 +24,6 @@ from pymc_discrete_hmc.sampler.gradient_parts import GradientParts
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.updates.independent import has_label_table
 from pymc_discrete_hmc.updates.nuts import NutsSettings
-from pymc_discrete_hmc.updates.proposals import find_followers
 from pymc_discrete_hmc.updates.pytensor_density import without_gradient
 from pymc_discrete_hmc.updates.schedule import Schedule
 from pymc_discrete_hmc.updates.update import listed
@@ -129,12 +126,6 @@ class Parts:
         return self.prepared.compile(terms, statistics, most_sums, wants_table)
 
     @functools.cached_property
-    def followers(self) -> list[tuple[Factor, Block]]:
-        """The parents that stay with another step, but may follow the sites by proposals."""
-        view = self.collapse.view
-        return find_followers(view, [*self.collapse.values, *self.prepared.owned]) if view else []
-
-    @functools.cached_property
     def uncollapsed(self) -> list[Variable]:
         """The owned variables that no exact draw moves."""
         owned, values = self.prepared.owned, self.prepared.others
@@ -172,15 +163,14 @@ class Parts:
 
     @functools.cached_property
     def given_parents(self) -> CompiledDensity | None:
-        """The model as written, in the terms that the sites or the followers enter.
+        """The model as written, in the terms that the sites enter.
 
         No sweep needs the others, and they may not be finite where a parent has rounded to 0 or 1.
         """
         if not self.collapse.values:
             return self.density
-        moving = [*self.prepared.sampled, *(law.value for law, _ in self.followers)]
         pairs = zip(self.prepared.terms.names, self.prepared.terms.graphs, strict=True)
-        kept = [(name, graph) for name, graph in pairs if mentioned([graph], moving)]
+        kept = [(name, graph) for name, graph in pairs if mentioned([graph], self.prepared.sampled)]
         try:
             return self._compile(NamedTerms(*zip(*kept, strict=True)))
         except (LimitError, DensityFailure):

@@ -22,12 +22,11 @@ from pymc_discrete_hmc.model.formula import Formula
 from pymc_discrete_hmc.model.graphs import constant, flat, mentioned
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import routine
-from pymc_discrete_hmc.native.calls import Call, copying, in_order
+from pymc_discrete_hmc.native.calls import Call, copying, in_order, repeated
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name, step_for
 from pymc_discrete_hmc.spaces.space import Member
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.context import Context
-from pymc_discrete_hmc.updates.metropolis import trying
 from pymc_discrete_hmc.updates.tracker import Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update
 
@@ -62,10 +61,24 @@ class PriorRedraw(Update):
             state.derived(inputs, evaluate).update,
             copying([state.values[self.coefficients]], [fresh]),
             Call(redraw_inactive, self._kind, fresh, indicators, *parameters, context.rng),
-            trying(self.coefficients, fresh, None, Tracker.of(self._density, context), context),
+            self._taking(fresh, context),
             context.spending(costs.PARENT * fresh.size),
         )
         return Kernel(run)
+
+    def _taking(self, fresh: Floats, context: Context) -> Call:
+        """They are refused only if they, or the density, have overflowed."""
+        state, tracker = context.state, Tracker.of(self._density, context)
+        value = state.values[self.coefficients]
+        old, is_refused = np.zeros(value.size), np.zeros(1, np.int64)
+        return in_order(
+            tracker.require_possible,
+            copying([value], [old]),
+            state.writing([self.coefficients], copying([fresh], [value])),
+            tracker.sync,
+            Call(_find_overflow, fresh, tracker.logp, is_refused),
+            repeated(is_refused, state.writing([self.coefficients], copying([old], [value]))),
+        )
 
     def describe(self) -> list[str]:
         name, indicators = self.coefficients.name, self._indicators.name
@@ -137,3 +150,10 @@ def _is_gated(view: ModelView, law: Factor, member: Member) -> bool:
 
 def _agree(numbers: np.ndarray, others: Sequence[np.ndarray]) -> bool:
     return all(np.array_equal(numbers, x) for x in others)
+
+
+@routine
+def _find_overflow(values: Floats, logp: Floats, is_found: Ints) -> None:
+    is_found[0] = not abs(logp[0]) < np.inf
+    for x in values:
+        is_found[0] |= not abs(x) < np.inf

@@ -26,6 +26,7 @@ from tests.exactness import (
 from tests.insides import (
     chain_of,
     sampler_of,
+    scanning,
 )
 from tests.kernels import recompiled
 
@@ -209,7 +210,7 @@ def flat_count(size, **options):
     with pm.Model():
         ones = pm.Deterministic("ones", pm.Bernoulli("z", 0.5, shape=size).sum())
         pm.Potential("flat", pt.gammaln(ones + 1) + pt.gammaln(size - ones + 1))
-        step = DiscreteHMC(**options)
+        step = scanning(**options)
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         return pm.sample(
             800, tune=0, chains=1, step=step, var_names=["ones"], random_seed=1, **quiet

@@ -15,6 +15,7 @@ from tests.exactness import (
     run_chain,
 )
 from tests.insides import (
+    scanning,
     target_of,
 )
 
@@ -86,7 +87,7 @@ def test_laws_match_enumeration(group):
         for name, (build, _) in LAWS[group].items():
             build(name)
     states, first = (
-        run_chain(DiscreteHMC(model=model, rng=1), model, perturbed_point(model), 32_000),
+        run_chain(scanning(model=model, rng=1), model, perturbed_point(model), 32_000),
         0,
     )
     for name, (build, values) in LAWS[group].items():
@@ -105,9 +106,7 @@ def test_bounds_that_other_variables_set():
     point = perturbed_point(model)
     law = enumerate_law(model, point, {"low": range(-3, 1), "high": range(-3, 5), "k": range(8)})
     assert (
-        long_run_p_value(
-            law, run_chain(DiscreteHMC(model=model, rng=1), model, point, 32_000), 1 / 40
-        )
+        long_run_p_value(law, run_chain(scanning(model=model, rng=1), model, point, 32_000), 1 / 40)
         > ALPHA
     )
 
@@ -143,7 +142,7 @@ def test_dims_variables():
 def test_wide_laws_mix_well(build, mean, sd):
     with pm.Model() as model:
         build()
-    step = DiscreteHMC(model=model, rng=1)
+    step = scanning(model=model, rng=1)
     scores = (run_chain(step, model, perturbed_point(model), 8000, tune=300) - mean) / sd
     assert batch_p_value(scores[:, -25:], 0.0, batches=200) > ALPHA
     assert batch_p_value(scores**2, 1.0, batches=200) > ALPHA
@@ -180,7 +179,7 @@ def empty_and_certain_variables():
 def test_awkward_supports(build):
     with pm.Model() as model:
         values = build()
-    step, point = DiscreteHMC(model=model, rng=1), perturbed_point(model)
+    step, point = scanning(model=model, rng=1), perturbed_point(model)
     assert "Variables" in step.explain()
     law = enumerate_law(model, point, values)
     assert long_run_p_value(law, run_chain(step, model, point, 12_000), least=1 / 20) > ALPHA

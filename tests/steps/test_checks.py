@@ -18,6 +18,7 @@ from tests.exactness import (
     run_chain,
 )
 from tests.insides import (
+    scanning,
     target_of,
 )
 from tests.sampling import sample
@@ -40,7 +41,7 @@ def test_a_fault_that_the_first_check_misses_is_caught_in_the_chain(broken_produ
     monkeypatch.setattr(trials, "MOVES", 0)
     monkeypatch.setattr(trials, "MOVES_PER_VARIABLE", 0)
     model = zoo.spike_slab_linear("tiny")
-    step = DiscreteHMC(model=model, rng=1, collapse=False, compile_kwargs=INTERPRETED)
+    step = scanning(model=model, rng=1, collapse=False, compile_kwargs=INTERPRETED)
     point, warnings = perturbed_point(model), []
     for _ in range(40):
         point, (stats,) = step.step(point)

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_discrete_hmc import DiscreteHMC, Permutation
+from pymc_discrete_hmc import Permutation
 from tests import zoo
 from tests.exactness import (
     ALPHA,
@@ -19,6 +19,7 @@ from tests.exactness import (
 from tests.insides import (
     chain_of,
     scan_settings,
+    scanning,
 )
 
 pytestmark = pytest.mark.slow
@@ -34,7 +35,7 @@ def test_all_states_are_reached_without_the_likelihood(name):
     model.observed_RVs.clear()
     del model.potentials[1:]
     states = run_chain(
-        DiscreteHMC(model=model, rng=1, collapse=False), model, perturbed_point(model), 12_000
+        scanning(model=model, rng=1, collapse=False), model, perturbed_point(model), 12_000
     )
     visited = np.unique(states, axis=0)
     assert len(visited) == 120
@@ -68,14 +69,14 @@ def test_constrained_model_matches_enumeration(build):
     with pm.Model() as model:
         values = build()
     point = perturbed_point(model)
-    states = run_chain(DiscreteHMC(model=model, rng=1), model, point)
+    states = run_chain(scanning(model=model, rng=1), model, point)
     assert long_run_p_value(enumerate_law(model, point, values), states) > ALPHA
 
 
 def test_paired_moves_become_rare_where_they_do_not_help():
     def share(name):
         model = zoo.ZOO[name]("large")
-        step = DiscreteHMC(model=model, rng=1, collapse=False)
+        step = scanning(model=model, rng=1, collapse=False)
         run_chain(step, model, perturbed_point(model), draws=1, tune=60)
         return scan_settings(step).pairs[0] / chain_of(step).state.sites.size
 
@@ -136,6 +137,6 @@ def test_an_impossible_start_is_repaired(name):
     model = STARTS[name]()
     point, logp = perturbed_point(model), logp_function(model)
     assert logp(point) == -np.inf
-    point, (stats,) = DiscreteHMC(model=model, rng=1, collapse=False).step(point)
+    point, (stats,) = scanning(model=model, rng=1, collapse=False).step(point)
     assert np.isfinite(logp(point))
     np.testing.assert_allclose(stats["dhmc_logp"], logp(point), rtol=1e-6)

@@ -73,7 +73,7 @@ def test_the_statistics_have_the_names_of_pymc(model):
     found = idata.sample_stats
     assert {name for name in found.data_vars if not name.startswith("dhmc_")} == NUTS_NAMES
     assert found["diverging"].dtype == bool and found["diverging"].shape == (1, 20)
-    assert np.all(found["n_steps"] == 1) and np.ptp(found["step_size"].values) == 0
+    assert np.all(found["tree_depth"] == 1) and np.ptp(found["step_size"].values) == 0
     (warning,) = pm.stats.convergence.warn_treedepth(idata)
     assert "maximum tree depth" in warning.message
     point, (last,) = step.step(default_start(model))

@@ -137,7 +137,7 @@ def test_a_stuck_variable_is_named_once_a_chain(chain_warnings, cores):
     with pm.Model():
         pm.Bernoulli("free", 0.5, shape=3)
         pm.Potential(
-            "all_equal", pt.switch(pm.Bernoulli("z", 0.5, shape=5).sum() % 5, -np.inf, 0.0)
+            "all_equal", pt.switch(pm.Bernoulli("z", 0.5, shape=15).sum() % 15, -np.inf, 0.0)
         )
         sample(chains=2, cores=cores, mp_ctx="fork")
     assert len(chain_warnings()) == 2

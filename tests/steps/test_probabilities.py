@@ -14,11 +14,16 @@ from tests.sampling import sample
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_they_average_to_the_marginals_with_less_noise(cores):
+    """`sweeps` keeps it from a block draw, whose last site has no noise at all."""
     with pm.Model() as model:
         z, on = pm.Bernoulli("z", [0.0, 0.4, 0.7], shape=(2, 3)), pm.Bernoulli("on", 0.3)
         pm.Normal("y", z.sum() + on + pm.Categorical("label", [0.2, 0.3, 0.5]), 2, observed=5)
         trace = sample(
-            DiscreteHMC(record_probabilities=True), 1000, chains=2, cores=cores, mp_ctx="fork"
+            DiscreteHMC(record_probabilities=True, sweeps=0),
+            1000,
+            chains=2,
+            cores=cores,
+            mp_ctx="fork",
         )
     assert "dhmc_probability_label" not in trace.sample_stats
     chances, scalar = (

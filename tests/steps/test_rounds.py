@@ -1,14 +1,12 @@
-"""Rounds of sweeps and parents. A correct sampler fails each comparison with chance `ALPHA`."""
+"""Rounds of sweeps and parents."""
 
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import special
 
 from pymc_discrete_hmc import DiscreteHMC
-from pymc_discrete_hmc.ratios.graph.evaluate import Program
-from pymc_discrete_hmc.updates import proposals
-from tests.exactness import ALPHA, batch_p_value, logp_function, perturbed_point
+from tests.exactness import perturbed_point
 from tests.insides import (
     in_rounds,
     scheduled,
@@ -18,69 +16,6 @@ from tests.sampling import sample
 pytestmark = pytest.mark.slow
 
 ORDERED = pm.distributions.transforms.ordered
-Y = np.array([-1.3, -0.6, -0.2, 0.1, 0.5, 0.9, 1.1, 1.4, 2.0, 2.6])
-COUNTS = np.array([0, 1, 1, 2, 3, 3, 5, 6])
-
-
-def grid(low, high):
-    """Midpoints, for the first and the second component."""
-    edges = np.linspace(low, high, 601)
-    return np.meshgrid(*[(edges[1:] + edges[:-1]) / 2] * 2, indexing="ij")
-
-
-def ordered_means(z):
-    pm.Normal(
-        "y", pm.Normal("x", 0.5, 1, shape=2, transform=ORDERED, initval=[0, 1])[z], observed=Y
-    )
-    x = np.array(grid(-5, 6))
-    prior = stats.norm(0.5).pdf(x).prod(0) * np.heaviside(x[1] - x[0], 0.5)
-    return x, prior, stats.norm.pdf(Y, x[..., None])
-
-
-def half_normal_scales(z):
-    pm.Normal("y", 0.3, pm.HalfNormal("x", 1.0, shape=2)[z], observed=Y)
-    x = np.array(grid(0, 6))
-    return x, stats.halfnorm.pdf(x).prod(0), stats.norm.pdf(Y, 0.3, x[..., None])
-
-
-def ordered_rates(z):
-    rates = pm.HalfNormal("x", 3.0, shape=2, transform=ORDERED, initval=[1, 3])
-    pm.Poisson("y", rates[z], observed=np.resize(COUNTS, Y.size))
-    x = np.array(grid(0, 15))
-    prior = stats.halfnorm(scale=3).pdf(x).prod(0) * np.heaviside(x[1] - x[0], 0.5)
-    return x, prior, stats.poisson.pmf(np.resize(COUNTS, Y.size), x[..., None])
-
-
-def p_value_of_proposals(build):
-    """No other step moves the parents, so the proposals must get them right alone."""
-    with pm.Model() as model:
-        x, prior, likelihoods = build(pm.Categorical("z", [0.4, 0.6], shape=Y.size))
-        step = scheduled(in_rounds, rng=1)
-    assert [v.name for v in step.vars] == ["z"] and "Let 'x' follow" in step.explain()
-    natural = Program(
-        [value := model.rvs_to_values[model["x"]]], model.replace_rvs_by_values([model["x"]])
-    )
-    point, rows = perturbed_point(model), []
-    step.stop_tuning()
-    for _ in range(4100):
-        point, (found,) = step.step(point)
-        (parent,) = natural(point[value.name])
-        rows.append([*parent, *parent**2, point["z"].mean()])
-    np.testing.assert_allclose(found["dhmc_logp"], logp_function(model)(point), rtol=1e-6)
-    mixed = 0.4 * likelihoods[0] + 0.6 * likelihoods[1]
-    weights = prior * mixed.prod(-1)
-    features = [*x, *x**2, np.mean(0.6 * likelihoods[1] / np.maximum(mixed, 1e-300), axis=-1)]
-    return batch_p_value(rows[100:], [np.average(f, weights=weights) for f in features], 50)
-
-
-@pytest.mark.parametrize("build", [ordered_means, half_normal_scales, ordered_rates])
-def test_proposals_match_quadrature(build):
-    assert p_value_of_proposals(build) > ALPHA
-
-
-def test_a_missing_jacobian_is_noticed(monkeypatch):
-    monkeypatch.setattr(proposals, "log_jacobian", lambda law, value, u, is_real: 0.0 * u.sum())
-    assert p_value_of_proposals(ordered_means) < ALPHA
 
 
 def large_mixture(separation, concentration=1.0, labels=2, ordered=False):

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import slow_models
-from pymc_discrete_hmc import DiscreteHMC, Permutation
+from pymc_discrete_hmc import Permutation
 from pymc_discrete_hmc.tuning import directions
 from tests import zoo
 from tests.dynamics.test_scan import invariance_p_values
@@ -25,6 +25,7 @@ from tests.exactness import (
 from tests.insides import (
     sampler_of,
     scan_settings,
+    scanning,
     tuned_sweeps,
 )
 from tests.sampling import sample
@@ -33,7 +34,7 @@ pytestmark = pytest.mark.slow
 
 
 def tuned(model, tune=400, draws=1, **options):
-    step = DiscreteHMC(model=model, rng=1, collapse=False, **options)
+    step = scanning(model=model, rng=1, collapse=False, **options)
     return step, run_chain(step, model, perturbed_point(model), draws, tune)
 
 
@@ -65,7 +66,7 @@ def test_a_hidden_direction_is_found(source, monkeypatch):
     if source == "a learnt combination":
         monkeypatch.setattr("pymc_discrete_hmc.ratios.compiler.sums_over_sites", lambda *_: [])
     model = slow_contrast()
-    step, lengths, names = DiscreteHMC(model=model), [], []
+    step, lengths, names = scanning(model=model), [], []
     for seed in range(1, 8):  # a learnt direction is rough, so the typical chain is judged
         step.set_rng(seed)
         point = perturbed_point(model)
@@ -114,7 +115,7 @@ def test_no_trajectory_where_gibbs_is_fast(build, tune):
 def test_other_steps_and_label_switches_do_not_fool_it():
     """The counts spread widely across draws, but only because the other variables move."""
     model, rng = zoo.gaussian_mixture("large"), np.random.default_rng(0)
-    step, point = DiscreteHMC(model=model, rng=1, collapse=False), perturbed_point(model)
+    step, point = scanning(model=model, rng=1, collapse=False), perturbed_point(model)
     for draw in range(501):
         point["w_simplex__"] = 0.98 * point["w_simplex__"] + 0.05 * rng.normal(size=4)
         if draw == 350:
@@ -199,7 +200,7 @@ def selection_experiment(size=60):
 def test_simulation_based_calibration_with_tuning_on(experiment):
     """The true count's rank among thinned draws is uniform, over data drawn from the prior."""
     (model, simulate), rng = experiment(), np.random.default_rng(1)
-    step, start = DiscreteHMC(model=model), perturbed_point(model)
+    step, start = scanning(model=model), perturbed_point(model)
     step.step(start)
     ranks, trajectories = [], 0
     for _ in range(150):
