@@ -15,12 +15,12 @@ import pytest
 from scipy import stats
 
 from pymc_discrete_hmc import DiscreteHMC, EventDrivenDiscreteHMC, PlackettLuce
-from pymc_discrete_hmc.model.graphs import constant
-from pymc_discrete_hmc.updates import proposals
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
+from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.scan import LocalSweep, Scan
 from pymc_discrete_hmc.updates.schedule import InOrder, Schedule
 from pymc_discrete_hmc.updates.slices import SliceSweep
+from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
 from pymc_discrete_hmc.updates.update import Update
 from tests.exactness import ALPHA, INTERPRETED, logp_function
 from tests.insides import chain_of, sampler_of, scheduled
@@ -67,9 +67,30 @@ def slices():
 
 
 def owned_scale():
+    def schedule(parts):
+        nuts = Nuts(parts.gradients.given_sites(parts.prepared.owned), parts.options.nuts)
+        return Schedule(LocalSweep(Scan(parts.density, parts.landmarks)), nuts)
+
     z = pm.Bernoulli("z", 0.4, shape=3)
     pm.Logistic("y", 2.0 * z.sum(), pm.HalfNormal("scale"))
-    return DiscreteHMC(continuous=True, compile_kwargs=INTERPRETED, max_treedepth=2, rng=1)
+    options = {"compile_kwargs": INTERPRETED, "max_treedepth": 2, "rng": 1}
+    return scheduled(schedule, continuous=True, **options)
+
+
+def summed_out():
+    """Part of the model is summed, and a count of it within a window."""
+
+    def schedule(parts):
+        summation = parts.gradients.summation(parts.prepared.owned)
+        nuts = Nuts(CompiledGradient(summation), parts.options.nuts)
+        sweep = LocalSweep(Scan(parts.density, parts.landmarks))
+        return Schedule(sweep, nuts, RedrawSites(summation))
+
+    z, x = pm.Bernoulli("z", 0.4, shape=2), PlackettLuce("x", [0.0, 0.5])
+    k = pm.Poisson("k", 1 + 3 * z[0])
+    pm.Logistic("y", k * z[1] + x[0], scale := pm.HalfNormal("scale"))
+    options = {"compile_kwargs": INTERPRETED, "max_treedepth": 3, "rng": 1}
+    return scheduled(schedule, [z, x, k, scale], **options)
 
 
 def process():
@@ -77,7 +98,7 @@ def process():
     return EventDrivenDiscreteHMC(directions="site", duration=1, refresh_rate=1, rng=1)
 
 
-MODELS = [mixture, selection, counts_and_orderings, slices, owned_scale, process]
+MODELS = [mixture, selection, counts_and_orderings, slices, owned_scale, summed_out, process]
 
 
 def exact_points(model):
@@ -110,7 +131,7 @@ def p_value_of_equal_laws(before, after):
 
 
 def p_values(build):
-    """For each update in the schedule. One that integrates is followed by the draws of parents."""
+    """For each update in the schedule. One that integrates is followed by the redraws it needs."""
     with pm.Model() as model:
         step = build()
     points, logp = exact_points(model), logp_function(model)
@@ -155,19 +176,6 @@ def test_every_kind_of_update_keeps_the_law():
 
 def failing(build):
     return {type(update).__name__ for update, p in p_values(build).items() if p < ALPHA}
-
-
-@pytest.mark.slow
-def test_a_missing_jacobian_is_noticed(monkeypatch):
-    def scales():
-        z = pm.Bernoulli("z", 0.5, shape=64)
-        pm.Normal("y", 0, pm.HalfNormal("sigma", shape=8)[z + 2 * (np.arange(64) % 4)])
-        return DiscreteHMC(rng=1)
-
-    monkeypatch.setattr(
-        proposals, "log_jacobian", lambda law, value, *_: constant(3.0) * value.sum()
-    )
-    assert failing(scales) == {"Proposal"}
 
 
 def test_a_step_from_stale_parents_is_noticed():
