@@ -1,14 +1,12 @@
 """A model's log density as a circuit."""
 
 import numpy as np
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Variable
-from pytensor.graph.traversal import walk
 
 from pymc_discrete_hmc.dynamics.sites import Sites
 from pymc_discrete_hmc.gradients.circuit.circuit import Circuit, check_size
 from pymc_discrete_hmc.gradients.circuit.terms import Terms, split
-from pymc_discrete_hmc.gradients.lowering.lowering import Lowering, NoCircuit
+from pymc_discrete_hmc.gradients.lowering.lowering import Lowering, NoCircuit, beside_checks
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.ties import Ties
@@ -47,14 +45,7 @@ def _weighty(fragile: list[Variable], outputs: list[Variable], ties: Ties) -> li
 
     Those fail by rounding only at the edge of what is valid, where the model itself is noise.
     """
-
-    def reads(variable: Variable) -> list[Variable]:
-        node = variable.owner
-        if not node:
-            return []
-        return node.inputs[:1] if isinstance(node.op, CheckParameterValue) else node.inputs
-
-    used = set(walk(outputs, reads))
+    used = beside_checks(outputs)
     return [v for v in fragile if v in used or not ties.drift_into(v.owner).sources]
 
 

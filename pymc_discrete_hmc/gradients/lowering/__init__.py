@@ -1,5 +1,5 @@
 """From a PyTensor graph to a circuit. Importing a module of rules registers them."""
 
-from pymc_discrete_hmc.gradients.lowering import algebra, elementwise, movement, reductions
+from pymc_discrete_hmc.gradients.lowering import algebra, elementwise, movement, reductions, scans
 
-__all__ = ["algebra", "elementwise", "movement", "reductions"]
+__all__ = ["algebra", "elementwise", "movement", "reductions", "scans"]

@@ -13,6 +13,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.scalar.loop import ScalarLoop
+from pytensor.scan.op import Scan
 
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.cache import routine
@@ -114,10 +115,14 @@ class PyTensorBlock(Block):
         # Inputs of its own, since one of the given ones may be made from another.
         self._inputs = [v.type() for v in inputs]
         self._outputs = rebuild(outputs, dict(zip(inputs, self._inputs, strict=True)))
-        self._data = Program(self._inputs, self._outputs, facts).constants
+        program = Program(self._inputs, self._outputs, facts)
+        self._data = program.constants
         self._compile_kwargs = compile_kwargs
         self._is_batched = False
         self._needs_slope = [v.dtype[0] == "f" for v in inputs]
+        # PyTensor 2 rewrites a Scan's body when it first runs, and then cannot derive it.
+        has_scan = any(isinstance(node.op, Scan) for node in program.nodes)
+        self._early_slopes = self._derive() if has_scan else None
 
     @classmethod
     def of_batch(
@@ -157,6 +162,9 @@ class PyTensorBlock(Block):
 
     @functools.cached_property
     def _slopes(self) -> Callable:
+        return self._function(*(self._early_slopes or self._derive()))
+
+    def _derive(self) -> tuple[list[Variable], list[Variable]]:
         """An input without a gradient gets zero. If it needed one, the build's check will tell."""
         seeds = [v.type() for v in self._outputs]
         known = {v: x for v, x in zip(self._outputs, seeds, strict=True) if v.dtype[0] == "f"}
@@ -167,7 +175,7 @@ class PyTensorBlock(Block):
                 if self._is_elementwise and (slope is None or _has_series(slope)):
                     slope = seeds[0] * _difference(self._outputs[0], v)
                 slopes[k] = slopes[k] if slope is None else slope
-        return self._function([*self._inputs, *seeds], slopes)
+        return [*self._inputs, *seeds], slopes
 
     @property
     def _is_elementwise(self) -> bool:

@@ -5,8 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import walk
+from pytensor.tensor.basic import AllocEmpty
 
 from pymc_discrete_hmc.compat import IfElse, inlined_outputs
 from pymc_discrete_hmc.gradients.circuit import operations as o
@@ -29,6 +32,17 @@ def rule(op: Any, node: Apply, lowering: "Lowering") -> Ints | list[Ints] | None
     return None
 
 
+def beside_checks(outputs: Sequence[Variable]) -> set[Variable]:
+    """All that lies behind these, but for what only a check of parameters tests."""
+
+    def reads(variable: Variable) -> list[Variable]:
+        if not (node := variable.owner):
+            return []
+        return node.inputs[:1] if isinstance(node.op, CheckParameterValue) else node.inputs
+
+    return set(walk(outputs, reads))
+
+
 class Lowering:
     """`conditions` must all hold, or the model would raise an error."""
 
@@ -48,7 +62,9 @@ class Lowering:
 
     def __call__(self, variable: Variable) -> Ints:
         if variable not in self._nodes:
-            if variable in self.facts:
+            if variable.owner and isinstance(variable.owner.op, AllocEmpty):  # it holds rubbish
+                self._nodes[variable] = np.full(self.facts.shape(variable), ZERO)
+            elif variable in self.facts:
                 self._nodes[variable] = self._constant(np.asarray(self.facts[variable]))
             for node in nodes_behind([variable], self._is_known):
                 if any(map(self.facts.is_fixed, node.outputs)):
