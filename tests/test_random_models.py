@@ -88,10 +88,6 @@ def check_model(model, seed, schedule=choose_schedule):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_model(seed):
-    if seed == 254 and pm.__version__.startswith("5."):
-        pytest.xfail(
-            "a ratio of -23.5 is off by 0.005, so the collapse is given up, with a warning"
-        )
     check_model(random_model(seed), seed, in_rounds if seed % 5 == 4 else choose_schedule)
 
 

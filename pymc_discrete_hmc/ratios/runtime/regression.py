@@ -32,7 +32,7 @@ _ORDER, _COUNT, _IS_WIDE, _UPDATES, _PENDING, _LOG_DET, _QUADRATIC, _IS_DELICATE
 _VECTORS = 9
 _SPARE = 5  # at the end of each vector: products are written in fours
 _MAX_PASSES = 5
-_STEEP_GAIN = 30.0  # a delicate price has only some digits, too few for a larger gain in the fit
+_STEEP_RISE = 30.0  # a delicate price has only some digits, too few for a larger change in the fit
 _SPOILT = 2**62  # as the number of updates: the factor is of no use
 
 
@@ -534,7 +534,7 @@ def _update(I: Pointer, head: int, changed: Pointer, count: int) -> float:
             is_usable = fit.words[_IS_WIDE] == 0 or growth > 1e-6
             before = fit.numbers[_QUADRATIC]
             is_usable &= not _is_cancelled(fit, before + rise, before)
-            is_usable &= not (fit.words[_IS_DELICATE] != 0 and rise < -_STEEP_GAIN)
+            is_usable &= not (fit.words[_IS_DELICATE] != 0 and abs(rise) > _STEEP_RISE)
         elif is_usable:
             if fit.held[site] != 0.0 and new != 0.0 and fit.words[_IS_WIDE] == 0:
                 is_usable = _apply(I, head, site, 0.0)
