@@ -84,7 +84,7 @@ def _is_small(x: Ints, products: int) -> bool:
 
 
 def _lower_factor(c: Circuit, x: Ints) -> Ints:
-    factor = np.full(x.shape, ZERO)
+    factor: Ints = np.full(x.shape, ZERO)
     for j in range(x.shape[-1]):
         column = _remainder(c, x[..., j:, j], factor[..., j:, :j], factor[..., j : j + 1, :j])
         factor[..., j : j + 1, j] = pivot = c.apply(o.ROOT, column[..., :1])
@@ -115,7 +115,7 @@ def _substituted(c: Circuit, a: Ints, b: Ints, is_lower: bool, is_unit: bool = F
     """The solution for a triangular `a`. `b` is a matrix too."""
     order: Any = slice(None, None, 1 if is_lower else -1)
     a, b = a[..., None, order, order], _flipped(b)[..., order]  # a row for each side
-    x = np.full(np.broadcast_shapes(a.shape[:-1], b.shape), ZERO)
+    x: Ints = np.full(np.broadcast_shapes(a.shape[:-1], b.shape), ZERO)
     for i in range(x.shape[-1]):
         rest = _remainder(c, b[..., i], a[..., i, :i], x[..., :i])
         x[..., i] = rest if is_unit else c.apply(o.DIVIDE, rest, a[..., i, i])
