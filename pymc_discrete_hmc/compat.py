@@ -10,6 +10,7 @@ import pymc as pm
 import pymc.step_methods
 from pytensor import config
 from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
@@ -21,11 +22,16 @@ except ImportError:
 
 try:
     from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
+    from pytensor.tensor.linalg.inverse import MatrixInverse
+    from pytensor.tensor.linalg.solvers.general import Solve
+    from pytensor.tensor.linalg.solvers.psd import CholeskySolve
     from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
+    from pytensor.tensor.linalg.summary import Det, SLogDet
     from pytensor.tensor.rewriting.linalg.summary import slogdet_specialization
 except ImportError:
+    from pytensor.tensor.nlinalg import Det, MatrixInverse, SLogDet
     from pytensor.tensor.rewriting.linalg import slogdet_specialization
-    from pytensor.tensor.slinalg import Cholesky, SolveTriangular
+    from pytensor.tensor.slinalg import Cholesky, CholeskySolve, Solve, SolveTriangular
 
 with warnings.catch_warnings():  # PyTensor 2 warns on import, also users who never use dims
     warnings.filterwarnings("ignore", "xtensor module is experimental")
@@ -35,7 +41,12 @@ with warnings.catch_warnings():  # PyTensor 2 warns on import, also users who ne
 
 __all__ = [
     "Cholesky",
+    "CholeskySolve",
+    "Det",
     "IfElse",
+    "MatrixInverse",
+    "SLogDet",
+    "Solve",
     "SolveTriangular",
     "XTensorType",
     "as_xtensor",
@@ -91,6 +102,12 @@ def inlined_outputs(node: Apply) -> list[Variable]:
         copy = part.clone_with_new_inputs([copies.get(v, v) for v in part.inputs])
         copies.update(zip(part.outputs, copy.outputs, strict=True))
     return [copies.get(v, v) for v in inner.outputs]
+
+
+def with_own_body(node: Apply) -> Apply:
+    """To be run. PyTensor 2 then rewrites a loop's body in place, so it must not be the user's."""
+    is_open = isinstance(node.op, HasInnerGraph) and not hasattr(node.op.fgraph, "bind")
+    return node.clone(clone_inner_graph=True) if is_open else node
 
 
 def infer_shapes(node: Apply, input_shapes: Sequence[Any]) -> Sequence[Any]:

@@ -5,6 +5,7 @@ import copy
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph import Apply, Op
@@ -220,3 +221,15 @@ def test_the_steps_of_the_paper_refuse_continuous_variables(model):
     options = {"directions": "count", "duration": 1, "refresh_rate": 1}
     with pytest.raises(ValueError, match=r"'a' is continuous\. Take it out"):
         EventDrivenDiscreteHMC([model["z"], model["a"]], **options)
+
+
+def test_a_scan_in_the_model_can_still_be_differentiated():
+    with pm.Model() as model:
+        z, t = pm.Bernoulli("z", 0.4, shape=4), pm.Normal("t")
+        start = pt.zeros((), "float64")
+        mean = pytensor.scan(
+            lambda x, h, t: pt.psi(1 + (h * t + x) ** 2), z * t, start, t, return_updates=False
+        )
+        pm.Normal("y", mean, observed=np.ones(4))
+        DiscreteHMC(**OWN)
+    assert model.dlogp().type.ndim == 1

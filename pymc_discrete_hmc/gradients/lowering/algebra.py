@@ -10,7 +10,15 @@ from pytensor.graph import Apply
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
 
-from pymc_discrete_hmc.compat import Cholesky, SolveTriangular
+from pymc_discrete_hmc.compat import (
+    Cholesky,
+    CholeskySolve,
+    Det,
+    MatrixInverse,
+    SLogDet,
+    Solve,
+    SolveTriangular,
+)
 from pymc_discrete_hmc.gradients.circuit import operations as o
 from pymc_discrete_hmc.gradients.circuit.circuit import Circuit
 from pymc_discrete_hmc.gradients.circuit.nodes import ONE, ZERO
@@ -19,15 +27,6 @@ from pymc_discrete_hmc.gradients.lowering.elementwise import FORMULAS
 from pymc_discrete_hmc.gradients.lowering.lowering import Lowering, rule
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.lowering import operation_name
-
-try:
-    from pytensor.tensor.linalg.inverse import MatrixInverse
-    from pytensor.tensor.linalg.solvers.general import Solve
-    from pytensor.tensor.linalg.solvers.psd import CholeskySolve
-    from pytensor.tensor.linalg.summary import Det, SLogDet
-except ImportError:  # PyTensor 2
-    from pytensor.tensor.nlinalg import Det, MatrixInverse, SLogDet
-    from pytensor.tensor.slinalg import CholeskySolve, Solve
 
 _WITH_BATCHES = Dot, Cholesky, SolveTriangular, CholeskySolve, Solve, MatrixInverse, Det, SLogDet
 

@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Max, Sum
 from pytensor.tensor.math import Any as AnyOp
 
-from pymc_discrete_hmc.compat import inlined_outputs
+from pymc_discrete_hmc.compat import inlined_outputs, with_own_body
 from pymc_discrete_hmc.ratios.graph.batched import batched_function
 
 Step = Callable[..., Sequence[Any]]
@@ -139,6 +139,7 @@ def _elementwise_step(function: Callable[..., Any], node: Apply) -> Step:
 
 
 def _thunk_step(node: Apply) -> Step:
+    node = with_own_body(node)
     cells: dict[Variable, list[Any]] = {v: [None] for v in (*node.inputs, *node.outputs)}
     thunk = node.op.make_thunk(node, cells, {v: [True] for v in cells}, [], impl="py")
 
