@@ -151,6 +151,8 @@ class Chain:
             self.context.warnings.append(warning)
         # Moves given the parents may have failed because one of those has underflowed.
         elif not any([trial.retreat(is_frozen) for trial in self._trials]):
+            for audit in self.context.audits:
+                audit()
             if self.sampler.density.failure:
                 raise SamplingError(
                     "The log density at one state is finite at times, and not at others."

@@ -13,7 +13,6 @@ from pymc_discrete_hmc.native.calls import Call, copying, in_order, repeated
 from pymc_discrete_hmc.tuning.nuts import Adaptation, NutsTuner, get_ready, learn, new_adaptation
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.smooth import Linked, SmoothDensity
-from pymc_discrete_hmc.updates.tracker import ImpossibleState
 from pymc_discrete_hmc.updates.update import Kernel, Update, listed
 
 
@@ -84,14 +83,17 @@ class Nuts(Update):
         integrator, is_tuning, rng = adaptation.integrator, adaptation.is_on, context.rng
         statistics = _Statistics(*map(context.statistic, NUTS_STATISTICS))
         total = context.shared(Nuts, lambda: context.remember(lambda: np.zeros(1, np.int64)))
-        return in_order(
-            Call(_begin, surface, keeps=linked),
+        can_start = np.zeros(1, np.int64)
+        transition = repeated(
+            can_start,
             repeated(is_tuning, Call(get_ready, adaptation, surface, tree, rng)),
             Call(nuts.transition, surface, integrator, tree, adaptation.max_depth, rng),
             Call(_report, statistics, tree.outcome, integrator.step_size, is_tuning, total),
             repeated(is_tuning, Call(learn, adaptation, surface, tree.outcome)),
             Call(_spend, context.cost, surface.evaluations, linked.cost),
         )
+        begin = Call(_begin, surface, can_start, statistics, is_tuning, total, keeps=linked)
+        return in_order(begin, transition)
 
     def describe(self) -> list[str]:
         summed = f", with {listed(self.integrates)} summed out" if self.integrates else ""
@@ -103,21 +105,32 @@ class Nuts(Update):
 
 
 @routine
-def _begin(surface: Surface) -> None:
+def _begin(
+    surface: Surface, can_start: Ints, statistics: _Statistics, is_tuning: Ints, total: Ints
+) -> None:
+    """The density may not be finite where a collapsed parent has underflowed. No trajectory ever
+    ends at such a state, so it is exact to stay there. That counts as a divergence."""
     surface.evaluations[0] = 0
     evaluate(surface)
-    if not abs(surface.logp[0]) < math.inf:
-        raise ImpossibleState
+    can_start[0] = abs(surface.logp[0]) < math.inf
+    _count_divergence(statistics, not can_start[0], is_tuning, total)
+
+
+@routine
+def _count_divergence(
+    statistics: _Statistics, has_diverged: bool, is_tuning: Ints, total: Ints
+) -> None:
+    if has_diverged and not statistics.diverging[0]:
+        statistics.diverging[0] = True
+        total[0] += not is_tuning[0]
+    statistics.divergences[0] = total[0]
 
 
 @routine
 def _report(
     statistics: _Statistics, outcome: Floats, step_size: Floats, is_tuning: Ints, total: Ints
 ) -> None:
-    if outcome[nuts.DIVERGED] and not statistics.diverging[0]:
-        statistics.diverging[0] = True
-        total[0] += not is_tuning[0]
-    statistics.divergences[0] = total[0]
+    _count_divergence(statistics, outcome[nuts.DIVERGED] != 0, is_tuning, total)
     statistics.n_steps[0] += int(outcome[nuts.STEPS])
     statistics.tree_depth[0] = int(outcome[nuts.DEPTH])
     statistics.reached_max_treedepth[0] = outcome[nuts.IS_CUT_OFF] and not is_tuning[0]

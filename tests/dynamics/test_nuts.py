@@ -10,7 +10,6 @@ from scipy import stats
 
 from pymc_discrete_hmc.dynamics import nuts
 from pymc_discrete_hmc.native.calls import Call
-from pymc_discrete_hmc.updates.tracker import ImpossibleState
 from tests.exactness import ALPHA, normal_p_value
 from tests.surfaces import HALF_NORMAL, LOG_EXPONENTIAL, NORMAL, Lone, Mixed, correlated
 
@@ -91,9 +90,9 @@ def test_a_wild_step_diverges_and_stays(kind):
     assert found["dhmc_diverging"].all() and list(found["dhmc_divergences"]) == [1, 2, 3]
 
 
-def test_an_impossible_start_is_refused():
-    with pytest.raises(ImpossibleState):
-        Lone(Mixed(HALF_NORMAL, np.eye(1)), [-1.0]).move()
+def test_an_impossible_start_stays_and_diverges():
+    draws, found = Lone(Mixed(HALF_NORMAL, np.eye(1)), [-1.0]).run(2)
+    assert np.all(draws == -1) and np.all(found["dhmc_diverging"])
 
 
 def test_an_error_of_the_density_passes_through():
