@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.density import Density
-from pymc_discrete_hmc.ratios.graph.cost import evaluation_cost
+from pymc_discrete_hmc.ratios.graph.cost import bulk_cost, evaluation_cost
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.rerun import Rerun
 from pymc_discrete_hmc.ratios.graph.rounding import rounding_allowance
@@ -68,6 +68,7 @@ class Reference:
         self._program = Program(density.inputs, self._outputs, facts)
         self._function: Callable[..., Sequence] = self._program
         self.cost = evaluation_cost(self._program, facts)
+        self.bulk = bulk_cost(self._program, facts)
         # We compute in double precision whatever the graph's types. Even a model of doubles may
         # hold small constants as singles, which rewriting then rounds differently.
         has_singles = any(

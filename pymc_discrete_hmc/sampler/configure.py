@@ -29,7 +29,7 @@ _LEAD_OF_SUMS, _LEAD_OVER_COLLAPSING = 3.0, 1.3
 _HEAD_START = 60  # draws in which NUTS finds its metric
 _TYPICAL_STEPS, _MAX_TRANSITIONS = 6, 8
 _SLOW_DRAW = 20.0  # times a draw of plain alternation. For less, no trial is worth its time
-_LARGE_GRAPH = 2e7  # in the cost of running it: a mixture of some 100,000 rows
+_LARGE_GRAPH = 5e6  # in the cost of its arrays: a mixture of some 50,000 rows
 _MIN_SITES_TO_HOLD = 64  # fewer say too little about their parents to hold them back
 _FEW_PARENTS = 100  # with more, NUTS seldom beats collapsing them all
 
@@ -73,9 +73,9 @@ def _summation(parts: Parts) -> Summation | None:
 def _is_worth_a_circuit(parts: Parts, wanted: list[Variable]) -> bool:
     """It takes time and memory for each number in the graph, and may show nothing to sum."""
     if wanted:
-        return bool(parts.prepared.owned) or parts.prepared.written.cost < _LARGE_GRAPH
+        return bool(parts.prepared.owned) or parts.prepared.written.bulk < _LARGE_GRAPH
     given = density_given_parents(parts) or parts.density
-    return not given.is_independent and parts.prepared.written.cost < _LARGE_GRAPH / 4
+    return not given.is_independent and parts.prepared.written.bulk < _LARGE_GRAPH / 4
 
 
 def _may_be_held(parts: Parts) -> list[Variable]:

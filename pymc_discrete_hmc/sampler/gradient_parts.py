@@ -15,10 +15,13 @@ from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.summation import Summation
 from pymc_discrete_hmc.model.summation_checks import check
 from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.native.cache import Notice
 from pymc_discrete_hmc.spaces.space import Member
 from pymc_discrete_hmc.updates.pytensor_density import PyTensorDensity
 from pymc_discrete_hmc.updates.smooth import SmoothDensity
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient
+
+_SLOW_GRAPH = 3e6  # in the cost of its arrays. Its circuit takes some seconds
 
 
 class GradientParts:
@@ -47,6 +50,8 @@ class GradientParts:
         if failure := prepared.findings.gradient_failure:
             self._fail(failure)
             return None
+        if prepared.written.bulk > _SLOW_GRAPH:
+            Notice("DiscreteHMC: compiling the gradient of a large model.").give()
         try:
             return ModelCircuit(prepared.written.density, prepared.space.sites)
         except (NoCircuit, TooLarge) as error:

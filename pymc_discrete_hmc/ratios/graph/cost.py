@@ -20,7 +20,12 @@ _COSTLY = ("Exp", "Log", "Log1p", "Pow", "GammaLn", "Sigmoid", "Softplus")
 
 def evaluation_cost(program: Program, facts: Facts) -> float:
     """In nanoseconds, very roughly."""
-    return _CALL + sum(_NODE + _cost_of_elements(node, facts) for node in program.nodes)
+    return _CALL + _NODE * len(program.nodes) + bulk_cost(program, facts)
+
+
+def bulk_cost(program: Program, facts: Facts) -> float:
+    """The part of that which grows with the arrays."""
+    return sum(_cost_of_elements(node, facts) for node in program.nodes)
 
 
 def python_calls(node: Apply, facts: Facts) -> int:
