@@ -88,6 +88,8 @@ def _value_mismatch(linked: LinkedSummation, state: State) -> str | None:
 
 def _slope_mismatch(linked: LinkedSummation, rng: Generator) -> str | None:
     """A wrong slope would not bias NUTS, but it would slow it to a crawl."""
+    if linked.marginal.gradient.in_python:  # a user's own gradient may be only roughly right
+        return None
     start, logp = linked.position.copy(), linked.logp.item()
     direction = rng.standard_normal(start.size)
     slope, size = linked.gradient @ direction, np.linalg.norm(linked.gradient * direction)

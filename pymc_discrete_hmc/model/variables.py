@@ -65,10 +65,13 @@ def continuous_variables(model: Any) -> list[Variable]:
 
 
 def has_known_prior(model: Any, value: Variable) -> bool:
-    """Another package's law, or a flat one, may stand in for what a step of its own samples."""
+    """Another package's law, or a flat one, may stand in for what a step of its own samples.
+
+    A point mass cannot move.
+    """
     op = model.values_to_rvs[value].owner.op
-    is_flat = "flat" in type(op).__name__.lower()
-    return type(op).__module__.startswith(("pymc.", "pytensor.")) and not is_flat
+    is_odd = any(word in type(op).__name__ for word in ("Flat", "Dirac"))
+    return type(op).__module__.startswith(("pymc.", "pytensor.")) and not is_odd
 
 
 def _value_variables(model: Any, given: Any) -> list[Variable]:

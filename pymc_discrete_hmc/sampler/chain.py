@@ -103,7 +103,7 @@ class Chain:
     def draw(self, point: Point, tune: bool) -> tuple[Point, dict[str, Any]]:
         """The point's arrays are not touched: they may be shared."""
         progress, context = self._progress, self.context
-        self.state.load(point)
+        context.handed = self.state.load(point)
         if not (tune or progress.is_frozen):
             self.end_warm_up()
         if progress.draws % _DRAWS_BETWEEN_RESTARTS == 0:
@@ -184,18 +184,23 @@ class Chain:
         progress.features = features
         date = Date(progress.tuned.item() + 1)
         cost = self.sampler.overhead + context.cost.item()
-        self._warm_up.update(Draw(date, self.state.sites, context.tally, cost, features, steps))
+        has_diverged = self.sampler.has_nuts and bool(context.statistic("dhmc_diverging").item())
+        self._warm_up.update(
+            Draw(date, self.state.sites, context.tally, cost, features, steps, has_diverged)
+        )
         self._write_totals()  # tuners may have evaluated ratios
 
     def end_warm_up(self) -> None:
         """Freeze the tuning. Too short a warm-up is first made up for, in private."""
         progress = self._progress
         start = self.state.to_point()
+        self.context.handed = []  # else it would be taken for news in every private draw
         while progress.tuned[0] < self.sampler.min_warm_up:
             self._move(self.state.to_point())
             self._learn()
             progress.private_ratios += self.context.statistic("dhmc_ratios").item()
-        self.state.load(start)
+        if not self.sampler.keeps_private_draws:
+            self.state.load(start)
         self._warm_up.finish()
         progress.is_frozen = True
 

@@ -18,14 +18,16 @@ from pymc_discrete_hmc.sampler.alternation import (
 from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.sampler.sampler import has_other_steps
 from pymc_discrete_hmc.tuning import costs
+from pymc_discrete_hmc.updates.borrowed import Borrowed
 from pymc_discrete_hmc.updates.nuts import Nuts
-from pymc_discrete_hmc.updates.schedule import Choice, Repeat, Schedule
+from pymc_discrete_hmc.updates.schedule import Choice, Repeat, Schedule, Sometimes
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
 from pymc_discrete_hmc.updates.update import Update
 
 # Sites and parameters that hold each other still do so for longer than a trial can see. So the
 # sums are kept unless alternation seems this much quicker. Collapsed parents hold nothing still.
 _LEAD_OF_SUMS, _LEAD_OVER_COLLAPSING = 3.0, 1.3
+_COLLAPSED_PERIOD = 8
 _HEAD_START = 60  # draws in which NUTS finds its metric
 _TYPICAL_STEPS, _MAX_TRANSITIONS = 6, 8
 _SLOW_DRAW = 20.0  # times a draw of plain alternation. For less, no trial is worth its time
@@ -64,7 +66,9 @@ def _summation(parts: Parts) -> Summation | None:
     wanted = _may_be_held(parts)
     if not _is_worth_a_circuit(parts, wanted) or not (summable := parts.gradients.summable):
         return None
-    if moves := parts.smooth(wanted):
+    if not parts.gradients.needs_no_python:  # too slow for a move that is only an extra
+        wanted = wanted if parts.prepared.owned else []
+    if moves := [v for v in wanted if v not in parts.rough]:
         return parts.gradients.summation(moves)
     is_block = summable.are_tied and not summable.windows.size
     return parts.gradients.summation([]) if is_block else None
@@ -85,7 +89,8 @@ def _may_be_held(parts: Parts) -> list[Variable]:
         are_few = sum(prepared.others[v].size for v in parents) <= _FEW_PARENTS
         return list(parents) if prepared.owned and are_few else []
     is_large = prepared.space.sites.lower.size >= _MIN_SITES_TO_HOLD
-    borrowed = parts.borrowable if is_large and parts.options.collapse else []
+    may_borrow = is_large and parts.options.collapse and not prepared.owned
+    borrowed = parts.borrowable if may_borrow else []
     if not (borrowed or parts.uncollapsed):
         return []
     return [v for v in prepared.others if v in {*parents, *parts.uncollapsed, *borrowed}]
@@ -98,9 +103,19 @@ def _summed_out(parts: Parts, summation: Summation) -> list[Update]:
         updates += site_updates(parts, parts.density)
     elif summation.summable.windows.size or summation.first.has_faults:
         updates += site_updates(parts, parts.density, is_brief=True)
-    if updates or parts.sliced or parts.rough or not (parts.prepared.owned and summation.moves):
+    if updates or parts.sliced or parts.rough:
         updates += slices_and_parents(parts)
-    if summation.moves:
+    elif parts.collapse.conditionals:
+        # Only collapsed moves readily fill an empty label, so they are never given up for good.
+        sweep, parents = (
+            site_updates(parts, parts.density, is_brief=True),
+            slices_and_parents(parts),
+        )
+        is_enough = parts.prepared.owned and summation.moves
+        updates += [Sometimes(_COLLAPSED_PERIOD, *sweep, *parents), *([] if is_enough else parents)]
+    if borrowed := [v for v in parts.borrowable if v in summation.moves]:
+        updates.append(Borrowed(borrowed, *_transitions(parts, summation)))
+    elif summation.moves:
         updates += _transitions(parts, summation)
     return [*updates, RedrawSites(summation)]
 

@@ -60,6 +60,11 @@ class GradientParts:
             self._fail(f"the model's graph could not be compiled ({_summary(error)})")
         return None
 
+    @property
+    def needs_no_python(self) -> bool:
+        """If so, every variable has a gradient, and it is quick."""
+        return self._circuit is not None and not any(x.name for x in self._circuit.circuit.blocks)
+
     @functools.cached_property
     def summable(self) -> Summable | None:
         """None if no variable is."""

@@ -134,11 +134,9 @@ class Parts:
     @functools.cached_property
     def rough(self) -> list[Variable]:
         """Those of them that have no gradient."""
-        return (
-            without_gradient(self.prepared.written.density, self.uncollapsed)
-            if self.uncollapsed
-            else []
-        )
+        if not self.uncollapsed or self.gradients.needs_no_python:
+            return []
+        return without_gradient(self.prepared.written.density, self.uncollapsed)
 
     @property
     def is_all_collapsed(self) -> bool:
@@ -150,12 +148,6 @@ class Parts:
         model, ours = self.prepared.model, {*self.prepared.owned, *self.collapse.values}
         values = (v for v in continuous_variables(model) if self.prepared.others[v].size)
         return [v for v in values if v not in ours and has_known_prior(model, v)]
-
-    def smooth(self, variables: Sequence[Variable]) -> list[Variable]:
-        """Those of them that have a gradient."""
-        unknown = [v for v in variables if v not in {*self.prepared.owned, *self.collapse.values}]
-        rough = {*self.rough, *without_gradient(self.prepared.written.density, unknown)}
-        return [v for v in variables if v not in rough]
 
     @functools.cached_property
     def gradients(self) -> GradientParts:

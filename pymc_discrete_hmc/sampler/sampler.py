@@ -57,6 +57,8 @@ class Sampler:
         self.variables = [v for v in prepared.model.value_vars if v in changed]
         self.min_warm_up = max(update.min_warm_up for update in updates)
         self.overhead = costs.draw_overhead(has_other_steps(prepared, density))
+        # NUTS that is tuned for the posterior may never get there from a far start.
+        self.keeps_private_draws = bool(prepared.owned) and not has_other_steps(prepared, density)
         self._others = prepared.others
 
     def new_state(self) -> State:

@@ -47,6 +47,7 @@ class Draw(NamedTuple):
     cost: float
     features: Floats  # a few statistics of the state; empty unless a tuner `wants_features`
     steps: Floats  # by how much the draw has changed them
+    has_diverged: bool = False
 
 
 class Tuner:

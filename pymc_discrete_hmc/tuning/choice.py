@@ -21,6 +21,7 @@ _MIN_TURNS = 12  # for any verdict
 _TUNED_TURNS = 150  # after these, the baseline is unlikely to get much better
 _QUICK = 0.25  # effective samples in a draw, for the challenger to win before then
 _ROUT = 3.0  # a gain that no more tuning of the baseline would undo
+_TELLING_DIVERGENCES = 0.02  # they hint at a part of the posterior that its steps do not show
 _DOUBT = 4.0  # of a gain's log, over the root of the turns: about two standard errors
 
 
@@ -36,6 +37,7 @@ class _Turn(NamedTuple):
     steps: Floats
     jumps: int
     cost: float
+    has_diverged: bool
 
 
 class ChoiceTuner(Tuner):
@@ -72,7 +74,9 @@ class ChoiceTuner(Tuner):
             self._choose(CHALLENGER)
             return
         jumps = int(draw.tally[..., JUMPS].sum())
-        self._records[self.chosen].append(_Turn(draw.features, draw.steps, jumps, draw.cost))
+        self._records[self.chosen].append(
+            _Turn(draw.features, draw.steps, jumps, draw.cost, draw.has_diverged)
+        )
         self._choose(1 - self.chosen)
         if draw.date.draws >= _VERDICT:
             self.finish()
@@ -110,11 +114,18 @@ class ChoiceTuner(Tuner):
         jumps = [float(np.mean([turn.jumps for turn in record])) for record in later]
         costs = [np.mean([turn.cost for turn in record]) for record in later]
         progress = shares[CHALLENGER] / max(shares[BASELINE], 1e-12)
-        if not self._head_start:
+        if self._head_start:
+            progress *= math.exp(-self._excess_divergences() / _TELLING_DIVERGENCES)
+        else:
             if jumps[BASELINE] < 1:
                 return 0.0  # sites that hardly move show nothing of how they would mix
             progress = min(progress, jumps[CHALLENGER] / jumps[BASELINE])
         return float(progress * costs[BASELINE] / costs[CHALLENGER] / self._margin)
+
+    def _excess_divergences(self) -> float:
+        """The challenger's, as a share of its turns. One may be chance."""
+        old, new = (sum(turn.has_diverged for turn in record) for record in self._records)
+        return max(new - old - 1, 0) / len(self._records[CHALLENGER])
 
     def _sure_gain(self) -> float:
         """Over a baseline that gave an effective sample for the cost of its cheapest draw."""

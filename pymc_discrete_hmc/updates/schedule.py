@@ -1,4 +1,4 @@
-"""Updates that are made of others: in order, repeated, or one of two."""
+"""Updates that are made of others: in order, repeated, now and then, or one of two."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Ints
-from pymc_discrete_hmc.native.calls import in_order, repeated
+from pymc_discrete_hmc.native.cache import routine
+from pymc_discrete_hmc.native.calls import Call, in_order, repeated
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner, WarmUp
 from pymc_discrete_hmc.tuning.choice import BASELINE, CHALLENGER, ChoiceTuner, shortest_trial
 from pymc_discrete_hmc.updates.context import Context
@@ -70,10 +71,51 @@ class Repeat(InOrder):
         how = (
             f"{self.times} times" if isinstance(self.times, int) else "As often as warm-up chooses"
         )
-        return [f"{how}:", *_indented(super().describe())]
+        return [f"{how}:", *indented(super().describe())]
 
     def stale_after(self, stale: Variables) -> Variables:
         return stale | super().stale_after(stale | super().stale_after(stale))
+
+
+class Sometimes(InOrder):
+    """In one draw of every `period`. Its tuners see only those."""
+
+    def __init__(self, period: int, *updates: Update) -> None:
+        super().__init__(*updates)
+        self.period = period
+
+    def start(self, context: Context) -> Kernel:
+        body = super().start(context)
+        turn, is_due, draws = context.remember(lambda: tuple(np.zeros((3, 1), np.int64)))
+        run = in_order(Call(_next_turn, turn, self.period, is_due), repeated(is_due, body.run))
+        return Kernel(run, (_WhenDue(WarmUp(body.tuners, draws), is_due),))
+
+    def describe(self) -> list[str]:
+        return [f"In one draw of {self.period}:", *indented(super().describe())]
+
+    def stale_after(self, stale: Variables) -> Variables:
+        return stale | super().stale_after(stale)
+
+
+@routine
+def _next_turn(turn: Ints, period: int, is_due: Ints) -> None:
+    turn[0] = (turn[0] + 1) % period
+    is_due[0] = turn[0] == 0
+
+
+class _WhenDue(Tuner):
+    """For tuners that want no features."""
+
+    def __init__(self, body: Tuner, is_due: Ints) -> None:
+        self._body = body
+        self._is_due = is_due
+
+    def update(self, draw: Draw) -> None:
+        if self._is_due[0]:
+            self._body.update(draw)
+
+    def finish(self) -> None:
+        self._body.finish()
 
 
 class Choice(InOrder):
@@ -105,10 +147,12 @@ class Choice(InOrder):
         warm_ups = [WarmUp(way.tuners, count) for way, count in zip(ways, draws, strict=True)]
         runs = [repeated(tuner.is_chosen[k : k + 1], way.run) for k, way in enumerate(ways)]
         state = context.state
-        return Kernel(in_order(*runs), (Trial(tuner, warm_ups, lambda: self.rules_out(state)),))
+        inner = [x for x in ways[BASELINE].tuners if isinstance(x, Trial)]
+        trial = Trial(tuner, warm_ups, lambda: self.rules_out(state), inner)
+        return Kernel(in_order(*runs), (trial,))
 
     def describe(self) -> list[str]:
-        baseline, challenger = (_indented(way.describe()) for way in self.updates)
+        baseline, challenger = (indented(way.describe()) for way in self.updates)
         return ["Either:", *baseline, "or, if warm-up finds it quicker:", *challenger]
 
     def stale_after(self, stale: Variables) -> Variables:
@@ -119,8 +163,14 @@ class Trial(Tuner):
     """Each way of a choice learns only from its own draws."""
 
     def __init__(
-        self, choice: ChoiceTuner, ways: Sequence[Tuner], is_ruled_out: Callable[[], bool]
+        self,
+        choice: ChoiceTuner,
+        ways: Sequence[Tuner],
+        is_ruled_out: Callable[[], bool],
+        inner: Sequence["Trial"] = (),
     ) -> None:
+        """`inner` are the baseline's own trials."""
+        self._inner = inner
         self._choice = choice
         self._ways = ways
         self._is_ruled_out = is_ruled_out
@@ -145,8 +195,8 @@ class Trial(Tuner):
         self._choice.settle(BASELINE)
         if was_challenged and is_frozen:
             self._ways[BASELINE].finish()
-        return was_challenged
+        return was_challenged or any([trial.retreat(is_frozen) for trial in self._inner])
 
 
-def _indented(lines: Sequence[str]) -> list[str]:
+def indented(lines: Sequence[str]) -> list[str]:
     return [f"  {line}" for line in lines]

@@ -233,3 +233,12 @@ def test_a_scan_in_the_model_can_still_be_differentiated():
         pm.Normal("y", mean, observed=np.ones(4))
         DiscreteHMC(**OWN)
     assert model.dlogp().type.ndim == 1
+
+
+def test_without_tuning_a_far_start_still_arrives():
+    with pm.Model() as model:
+        mu = pm.Logistic("mu", 0, 100)
+        pm.Normal("y", mu + pm.Bernoulli("z", 0.5), 0.01, observed=np.full(9, 500.0))
+        step = DiscreteHMC(**OWN)
+    step.stop_tuning()
+    assert abs(step.step(default_start(model))[0]["mu"] - 499.5) < 0.6

@@ -190,3 +190,15 @@ def test_the_combination_that_wanders_is_learnt():
     for level in signal.lfilter([0.05], [1, -0.99], rng.normal(size=512)):
         learner.add((rng.random(200) < 0.5 + 0.5 * signs * np.tanh(level)).astype(int))
     assert abs(np.corrcoef(learner.leading()[:, 0], signs)[0, 1]) > 0.9
+
+
+@pytest.mark.parametrize(("period", "winner"), [(1000, CHALLENGER), (3, BASELINE)])
+def test_a_challenger_with_a_head_start_wins_unless_it_diverges(period, winner):
+    tuner, rng, x = ChoiceTuner(np.zeros(2, int), 1.0, head_start=20), np.random.default_rng(0), 0
+    for number in range(1, 500):
+        is_challenged, last = tuner.chosen == CHALLENGER, x
+        x = autoregress(np.atleast_1d(x), 0.1 if is_challenged else 0.9, rng)
+        draw = draw_at(number, features=x, steps=x - last)
+        tuner.update(draw._replace(has_diverged=is_challenged and number % period == 0))
+    tuner.finish()
+    assert tuner.chosen == winner

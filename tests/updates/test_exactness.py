@@ -23,16 +23,15 @@ from pymc_discrete_hmc.updates.slices import SliceSweep
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
 from pymc_discrete_hmc.updates.update import Update
 from tests.exactness import ALPHA, INTERPRETED, logp_function
-from tests.insides import chain_of, sampler_of, scheduled
+from tests.insides import chain_of, in_rounds, sampler_of, scheduled
 
 STARTS, BATCHES = 2000, 100  # batches allow for the momentum, which one start leaves to the next
 
 
 def mixture():
-    """Large enough for rounds, in which the scales follow by proposals."""
-    z = pm.Categorical("z", pm.Dirichlet("w", [2.0, 3.0]), shape=64)
+    z = pm.Categorical("z", pm.Dirichlet("w", [2.0, 3.0]), shape=16)
     pm.Normal("y", pm.Normal("mu", [0.0, 1.0])[z], pm.HalfNormal("sigma", shape=2)[z])
-    return DiscreteHMC(rng=1)
+    return scheduled(in_rounds, rng=1)
 
 
 def selection():
