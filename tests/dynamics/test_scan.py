@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_discrete_hmc import DiscreteHMC, Permutation, PlackettLuce
+from pymc_discrete_hmc import Permutation, PlackettLuce
 from pymc_discrete_hmc.dynamics import edge, scan, visits
 from pymc_discrete_hmc.updates import scan as scan_updates
 from pymc_discrete_hmc.updates import trajectory
@@ -104,9 +104,7 @@ def prepare(build, directions):
     with pm.Model() as model:
         values, own = build()
         sweeps = None if directions == "auto" else 2
-        step = DiscreteHMC(
-            directions=own if directions == "own" else directions, sweeps=sweeps, rng=1
-        )
+        step = scanning(directions=own if directions == "own" else directions, sweeps=sweeps, rng=1)
     point = perturbed_point(model)
     return model, point, step, enumerate_law(model, point, values)
 

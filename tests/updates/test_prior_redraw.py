@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.collapse import find_collapse
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.native.cache import routine
@@ -18,6 +17,7 @@ from pymc_discrete_hmc.updates.scan import LocalSweep, Scan
 from pymc_discrete_hmc.updates.schedule import Repeat, Schedule
 from tests.exactness import ALPHA, batch_p_value, logp_function, perturbed_point
 from tests.insides import (
+    scanning,
     scheduled,
 )
 
@@ -79,7 +79,7 @@ def p_value_of_a_chain(prior, law):
         effect = z * prior("b", 0.3, 1.5, shape=P)
         pm.Potential("tie", 1e-30 * z[0] * z[1])  # as a design matrix would, so that it is scanned
         pm.Poisson("y", 27 * pt.exp(effect), observed=y)
-        step = DiscreteHMC(rng=1)
+        step = scanning(rng=1)
     point, rows, rng = perturbed_point(model), [], np.random.default_rng(2)
     for draw in range(2300):
         if draw == 300:
