@@ -66,9 +66,10 @@ def _summation(parts: Parts) -> Summation | None:
     wanted = _may_be_held(parts)
     if not _is_worth_a_circuit(parts, wanted) or not (summable := parts.gradients.summable):
         return None
-    if not parts.gradients.needs_no_python:  # too slow for a move that is only an extra
-        wanted = wanted if parts.prepared.owned else []
-    if moves := [v for v in wanted if v not in parts.rough]:
+    moves = [v for v in wanted if v not in parts.rough]
+    if not (parts.gradients.needs_no_python or (moves and parts.prepared.owned)):
+        return None  # a call of Python for each entry is too slow for a move that is only an extra
+    if moves:
         return parts.gradients.summation(moves)
     is_block = summable.are_tied and not summable.windows.size
     return parts.gradients.summation([]) if is_block else None
@@ -107,10 +108,8 @@ def _summed_out(parts: Parts, summation: Summation) -> list[Update]:
         updates += slices_and_parents(parts)
     elif parts.collapse.conditionals:
         # Only collapsed moves readily fill an empty label, so they are never given up for good.
-        sweep, parents = (
-            site_updates(parts, parts.density, is_brief=True),
-            slices_and_parents(parts),
-        )
+        sweep = site_updates(parts, parts.density, is_brief=True)
+        parents = slices_and_parents(parts)
         is_enough = parts.prepared.owned and summation.moves
         updates += [Sometimes(_COLLAPSED_PERIOD, *sweep, *parents), *([] if is_enough else parents)]
     if borrowed := [v for v in parts.borrowable if v in summation.moves]:
