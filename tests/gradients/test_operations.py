@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from pymc_discrete_hmc.gradients.lowering.functions import FUNCTIONS
 from scipy import special
 
 from pymc_discrete_hmc.gradients.circuit import operations as o
 from pymc_discrete_hmc.gradients.circuit.circuit import Circuit
 from pymc_discrete_hmc.gradients.circuit.nodes import ONE, ZERO
 from pymc_discrete_hmc.gradients.circuit.terms import Terms
+from pymc_discrete_hmc.gradients.lowering.functions import FUNCTIONS
 from pymc_discrete_hmc.gradients.running.plan import Plan
 from tests.gradients.circuits import ALL_LOOPS, NO_LOOPS, function_of
 
