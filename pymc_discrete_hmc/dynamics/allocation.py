@@ -6,118 +6,131 @@ launch may be any random function of the merged state, so only the last sweep ne
 
 import math
 
-from pymc_discrete_hmc.dynamics.clustering import MEMBERS, MERGED, NEW, TIE, Clustering, relabel
+from pymc_discrete_hmc.dynamics.clustering import (
+    DIVIDED,
+    END,
+    IS_FORCED,
+    IS_SPLIT,
+    LOG_PROPOSAL,
+    LOG_SWEEP,
+    MEMBERS,
+    MERGED,
+    NEW,
+    NO_LABEL,
+    RATIOS,
+    SIZE,
+    SPARE,
+    TIE,
+    Clustering,
+    relabel,
+)
 from pymc_discrete_hmc.native.buffer import STATE
 from pymc_discrete_hmc.native.cache import routine
-from pymc_discrete_hmc.native.calls import run_cell
-from pymc_discrete_hmc.native.intrinsics import Pointer, pointer_to, raise_pending
+from pymc_discrete_hmc.native.intrinsics import pointer_to, raise_pending
 
-_SORTS, _SWEEPS = 3, 2  # of a launch
 # The share of splits that ignore the density. They are the way back to an arbitrary split, which a
 # launch would hardly find again, so without them it could not be merged.
 _BLIND = 0.02
-_UNRECORDED = -1
 
 
 @routine
-def allocate(clustering: Clustering, divided: int, spare: int, row: int, fit: Pointer) -> float:
-    """Returns the log probability of the row's labels. The row `NEW` is first drawn.
-
-    The target must hold the merged labels. `fit` suits the components' parameters to their items.
-    """
-    rows, rng = clustering.rows, clustering.rng
-    size = 0
-    for item in range(clustering.sites.size):
-        rows[MEMBERS, size] = item
-        size += rows[MERGED, item] == divided
-    _launch(clustering, size, divided, spare, fit)
-    is_blind = row == NEW and rng.random() < _BLIND
-    share = rng.random()
-    for k in range(size if is_blind else 0):
-        rows[row, rows[MEMBERS, k]] = spare if rng.random() < share else divided
-    swept = _sweep(clustering, size, divided, spare, row, row != NEW or is_blind)
-    moved = 0
+def begin_split(clustering: Clustering) -> None:
+    """The target has restarted at the merged labels. Scores one member, or all at random."""
+    rows, plan, rng = clustering.rows, clustering.plan, clustering.rng
+    is_possible = abs(clustering.logp[0]) < math.inf
+    clustering.numbers[LOG_PROPOSAL] += 0.0 if is_possible else math.nan
+    plan[IS_SPLIT] = is_possible & (plan[DIVIDED] != NO_LABEL)
+    is_blind = (plan[END] == NEW) & (rng.random() < _BLIND)
+    plan[IS_FORCED] = is_blind | (plan[END] != NEW)
+    share, size = rng.random(), 0
+    for item in range(rows.shape[1]):
+        if rows[MERGED, item] == plan[DIVIDED]:
+            rows[MEMBERS, size] = item
+            if is_blind and rng.random() < share:
+                rows[NEW, item] = plan[SPARE]
+            size += 1
+    plan[SIZE] = size
+    seed = int(rng.random() * 2 * size)
     for k in range(size):
-        moved += rows[row, rows[MEMBERS, k]] == spare
+        clustering.scores[k] = k == seed if seed < size else rng.random()
+
+
+@routine
+def score(clustering: Clustering) -> None:
+    """How much each member prefers the spare label."""
+    I, plan = pointer_to(clustering.buffer), clustering.plan
+    spare, divided = clustering.lower + plan[SPARE], clustering.lower + plan[DIVIDED]
+    for k in range(plan[SIZE]):
+        site = clustering.sites[clustering.rows[MEMBERS, k]]
+        other = spare + divided - I[STATE + site]
+        clustering.scores[k] = relabel(I, site, other, math.inf) * (2 * (other == spare) - 1)
+    plan[RATIOS] += plan[SIZE]
+
+
+@routine
+def divide(clustering: Clustering) -> None:
+    """Part the members at their mean score, and give the spare label to the smaller side.
+
+    Sweeps are slow to leave an even split, or to fill a small cluster. In turn with `score` this is
+    a power iteration, which does both in a few rounds.
+    """
+    I, plan, scores = pointer_to(clustering.buffer), clustering.plan, clustering.scores
+    total, finite, above = 0.0, 0, 0
+    for k in range(plan[SIZE]):
+        if abs(scores[k]) < math.inf:
+            total, finite = total + scores[k], finite + 1
+    level = total / finite + TIE if finite else 0.0
+    for k in range(plan[SIZE]):
+        above += scores[k] > level
+    for k in range(plan[SIZE]):
+        site = clustering.sites[clustering.rows[MEMBERS, k]]
+        is_spare = (scores[k] > level) == (2 * above <= plan[SIZE])
+        value = clustering.lower + plan[SPARE if is_spare else DIVIDED]
+        if I[STATE + site] != value:
+            relabel(I, site, value, -math.inf)
+            plan[RATIOS] += 1
+    raise_pending()
+
+
+@routine
+def sweep(clustering: Clustering, is_last: int) -> None:
+    """A Gibbs sweep between the two labels, which scores the spare's members 1 and the others 0.
+
+    The last one writes the way's end, or is forced to follow it.
+    """
+    I, plan = pointer_to(clustering.buffer), clustering.plan
+    rows, end, total = clustering.rows, plan[END], 0.0
+    for k in range(plan[SIZE]):
+        item = rows[MEMBERS, k]
+        site = clustering.sites[item]
+        label = I[STATE + site] - clustering.lower
+        other = plan[SPARE] + plan[DIVIDED] - label
+        if is_last & plan[IS_FORCED]:
+            least = -math.inf if rows[end, item] == other else math.inf
+        else:
+            least = -math.log(1 / clustering.rng.random() - 1)
+        log_ratio = relabel(I, site, clustering.lower + other, least)
+        if (log_ratio > least) | (least == -math.inf):
+            label, log_ratio = other, -log_ratio
+        clustering.scores[k] = label == plan[SPARE]
+        if is_last:
+            rows[end, item] = label
+            total -= _softplus(log_ratio)
+    clustering.numbers[LOG_SWEEP] = total
+    plan[RATIOS] += plan[SIZE]
+
+
+@routine
+def weigh_split(clustering: Clustering) -> None:
+    """Add the log probability that the last sweep or a blind split gives the way's end."""
+    numbers, size, moved = clustering.numbers, clustering.plan[SIZE], 0.0
+    for k in range(size):
+        moved += clustering.scores[k]
     blind = math.lgamma(moved + 1.0) + math.lgamma(size - moved + 1.0) - math.lgamma(size + 2.0)
-    return blind + math.log(_BLIND) + _softplus(swept - blind + math.log(1 / _BLIND - 1))
+    odds = numbers[LOG_SWEEP] - blind + math.log(1 / _BLIND - 1)
+    numbers[LOG_PROPOSAL] += blind + math.log(_BLIND) + _softplus(odds)
 
 
 @routine
 def _softplus(x: float) -> float:
     return (x if x > 0.0 else 0.0) + math.log1p(math.exp(-abs(x)))
-
-
-@routine
-def _launch(clustering: Clustering, size: int, divided: int, spare: int, fit: Pointer) -> None:
-    """Start from one item or from a random half, and end with the smaller part as the spare."""
-    I, scores, rng = pointer_to(clustering.buffer), clustering.scores, clustering.rng
-    seed = int(rng.random() * 2 * size)
-    for k in range(size):
-        scores[k] = 1.0 * (k == seed) if seed < size else rng.random()
-    for turn in range(1 + _SORTS + _SWEEPS):
-        if turn > _SORTS:
-            _sweep(clustering, size, divided, spare, _UNRECORDED, False)
-        for k in range(size if turn else 0):
-            site = clustering.sites[clustering.rows[MEMBERS, k]]
-            is_spare = I[STATE + site] == clustering.lower + spare
-            scores[k] = 1.0 * is_spare
-            if turn <= _SORTS:
-                other = clustering.lower + (divided if is_spare else spare)
-                scores[k] = relabel(I, site, other, math.inf) * (1 - 2 * is_spare)
-                clustering.ratios[0] += 1
-        _sort(clustering, size, divided, spare)
-        run_cell(fit)
-        raise_pending()
-
-
-@routine
-def _sort(clustering: Clustering, size: int, divided: int, spare: int) -> None:
-    """Part the items at their mean score, and give the spare label to the smaller side.
-
-    Sweeps are slow to leave an even split, or to fill a small cluster. With scores that say how
-    much each item prefers the spare, this is a power iteration, which does both in a few turns.
-    """
-    I, scores = pointer_to(clustering.buffer), clustering.scores
-    total, finite, above = 0.0, 0, 0
-    for k in range(size):
-        if abs(scores[k]) < math.inf:
-            total, finite = total + scores[k], finite + 1
-    level = total / finite + TIE if finite else 0.0
-    for k in range(size):
-        above += scores[k] > level
-    for k in range(size):
-        site = clustering.sites[clustering.rows[MEMBERS, k]]
-        is_spare = (scores[k] > level) == (2 * above <= size)
-        value = clustering.lower + (spare if is_spare else divided)
-        if I[STATE + site] != value:
-            relabel(I, site, value, -math.inf)
-            clustering.ratios[0] += 1
-
-
-@routine
-def _sweep(
-    clustering: Clustering, size: int, divided: int, spare: int, row: int, is_forced: bool
-) -> float:
-    """A Gibbs sweep between two labels, which writes the row or is forced to follow it.
-
-    Returns its log probability.
-    """
-    I, rows = pointer_to(clustering.buffer), clustering.rows
-    log_probability = 0.0
-    for k in range(size):
-        item = rows[MEMBERS, k]
-        site = clustering.sites[item]
-        label = I[STATE + site] - clustering.lower
-        other = divided + spare - label
-        if is_forced:
-            least = -math.inf if rows[row, item] == other else math.inf
-        else:
-            least = math.log(1 / clustering.rng.random() - 1)
-        log_ratio = relabel(I, site, clustering.lower + other, least)
-        has_moved = log_ratio > least or least == -math.inf
-        log_probability -= _softplus(-log_ratio if has_moved else log_ratio)
-        if row != _UNRECORDED:
-            rows[row, item] = other if has_moved else label
-    clustering.ratios[0] += size
-    return log_probability

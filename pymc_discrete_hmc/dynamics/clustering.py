@@ -1,38 +1,51 @@
-"""A clustering while it is being split or merged."""
+"""A clustering while it is being split or merged: what the stages of one attempt share."""
 
 import math
 from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_discrete_hmc.native.buffer import (
-    MOVE_SITES,
-    MOVE_VALUES,
-    STATE,
-    Floats,
-    Ints,
-    delta,
-    discard,
-)
+from pymc_discrete_hmc.native.buffer import MOVE_SITES, MOVE_VALUES, Floats, Ints, delta, discard
 from pymc_discrete_hmc.native.cache import routine
-from pymc_discrete_hmc.native.intrinsics import Pointer, pointer_to
+from pymc_discrete_hmc.native.intrinsics import Pointer
 
 NO_LABEL = -1
-OLD, MERGED, NEW, MEMBERS = range(4)  # the rows: three sets of labels, and a list of items
-ROWS = 4
 TIE = 1e-6  # log ratios this close count as equal, so that no choice hangs on rounding
+
+# The rows: three sets of labels, and a list of the divided cluster's items.
+OLD, MERGED, NEW, MEMBERS = range(4)
+ROWS = 4
+
+# The plan. The items of `SPARE` join `KEPT`, and then some of `DIVIDED` become `SPARE`. Either
+# half may be left out. `THIRD` is `KEPT` unless that is also divided, so the first three entries
+# list each label involved once.
+SPARE, DIVIDED, THIRD, KEPT = range(4)
+END = 4  # the row to which the present way leads: `NEW`, or `OLD` on the way back
+SIZE = 5  # of the divided cluster
+RATIOS = 6  # spent so far
+IS_SPLIT, IS_FORCED, IS_HOPEFUL, IS_ACCEPTED, IS_REFUSED = range(7, 12)
+PLAN_SIZE = 12
+
+# The numbers. An attempt is accepted if its margin ends above zero.
+MARGIN = 0
+LOG_PROPOSAL = 1  # of the present way. It is NaN if that way is barred
+LOG_SWEEP = 2  # the log probability of the last sweep
+PLACE = 3  # uniform. It picks the item that stands for each cluster, in both ways
+NUMBERS = 4
 
 
 class Clustering(NamedTuple):
     """An item is a place in `sites`. Labels count from 0, which stands for the value `lower`."""
 
     buffer: Ints
+    logp: Floats  # the target's, as its last restart has left it
     sites: Ints
     lower: int
     rows: Ints
     sizes: Ints  # for each label
-    scores: Floats  # for each item
-    ratios: Ints  # one number: those spent
+    scores: Floats  # for each member
+    plan: Ints
+    numbers: Floats
     rng: Generator
 
 
@@ -46,23 +59,3 @@ def relabel(I: Pointer, site: int, value: int, least: float) -> float:
     if not log_ratio > least:
         discard(I)
     return log_ratio
-
-
-@routine
-def put(clustering: Clustering, row: int) -> None:
-    """Write a row of labels. The target must restart before its next move."""
-    I, labels = pointer_to(clustering.buffer), clustering.rows[row]
-    for item in range(labels.size):
-        I[STATE + clustering.sites[item]] = clustering.lower + labels[item]
-
-
-@routine
-def count_sizes(labels: Ints, sizes: Ints) -> int:
-    """Returns the number of labels in use."""
-    used = 0
-    for label in range(sizes.size):
-        sizes[label] = 0
-    for item in range(labels.size):
-        used += sizes[labels[item]] == 0
-        sizes[labels[item]] += 1
-    return used

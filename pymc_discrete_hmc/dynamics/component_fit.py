@@ -61,7 +61,7 @@ def improve(fit: Fit, labels: int, rounds: int) -> None:
 
 @routine
 def propose(fit: Fit, is_drawn: int) -> None:
-    """Draw parameters around the present ones, or take the old ones. Writes their log density."""
+    """Draw parameters around the present ones, or take the old ones. Adds their log density."""
     total = 0.0 if abs(fit.logp[0]) < math.inf else math.nan
     for label in fit.involved:
         for place in range(fit.size if label != NO_LABEL else 0):
@@ -72,7 +72,7 @@ def propose(fit: Fit, is_drawn: int) -> None:
             gap = (value - fit.values[k]) / fit.widths[k]
             total += math.log(0.375 / fit.widths[k]) - 2.5 * math.log1p(gap * gap / 4)
             fit.values[k] = value
-    fit.log_proposal[0] = total
+    fit.log_proposal[0] += total
 
 
 @routine

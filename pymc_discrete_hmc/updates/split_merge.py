@@ -1,14 +1,22 @@
 """Splitting and merging whole clusters, with their components' parameters if they have any."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from pytensor.graph import Variable
 
-from pymc_discrete_hmc.dynamics.clustering import ROWS, Clustering
+from pymc_discrete_hmc.dynamics.clustering import (
+    LOG_PROPOSAL,
+    NUMBERS,
+    PLAN_SIZE,
+    RATIOS,
+    ROWS,
+    THIRD,
+    Clustering,
+)
 from pymc_discrete_hmc.dynamics.component_fit import Fit, forget, improve, propose
-from pymc_discrete_hmc.dynamics.split_merge import Stages, split_or_merge
+from pymc_discrete_hmc.dynamics.split_merge import Stages, attempt
 from pymc_discrete_hmc.model.components import Components
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.native.buffer import Floats, Ints
@@ -48,17 +56,6 @@ def _shares_labels(group: Components, density: CompiledDensity) -> bool:
     return bool(np.all(lower == group.lower) and np.all(upper == group.lower + group.count - 1))
 
 
-class _Calls(NamedTuple):
-    """As in `Stages`."""
-
-    to_launch: Call
-    to_old: Call
-    to_new: Call
-    draw: Call
-    score: Call
-    fit: Call
-
-
 class SplitMerge(SiteUpdate):
     """One attempt. It proposes the components' elements of `parameters` with the labels."""
 
@@ -74,30 +71,35 @@ class SplitMerge(SiteUpdate):
         tracker, state = Tracker.of(self.density, context), context.state
         sampled = [member.value for member in state.space.members]
         written = state.writing(sampled, copying([tracker.target.state], [state.sites]))
-        involved, log_proposal = np.zeros(3, np.int64), np.zeros(1)
+        clustering = self._clustering(tracker, context.rng)
         if self.parameters:
-            note, calls = self._fitting(context, written, involved, log_proposal)
+            note, stages = self._fitting(context, clustering, written)
         else:
             restart, note = in_order(written, tracker.sync), in_order()
-            calls = _Calls(restart, restart, restart, restart, in_order(), in_order())
-        addresses = (call.cell.ctypes.data for call in calls)
-        stages = Stages._make([*addresses, involved, log_proposal, len(self.parameters)])
-        clustering, moves = self._clustering(context), context.statistic("dhmc_cluster_moves")
-        attempt = Call(split_or_merge, clustering, stages, tracker.logp, moves, keeps=calls)
+            stages = Stages(restart, restart, restart, restart, in_order(), in_order(), False)
+        move = attempt(clustering, stages, context.statistic("dhmc_cluster_moves"))
         prices = np.array([self.density.ratio_cost + _PER_RATIO, _PER_ITEM * clustering.sites.size])
-        charge = Call(_charge, clustering.ratios, prices, context.cost)
-        return Kernel(in_order(tracker.require_possible, note, attempt, charge))
+        charge = Call(_charge, clustering.plan[RATIOS:], prices, context.cost)
+        return Kernel(in_order(tracker.require_possible, note, move, charge))
 
-    def _clustering(self, context: Context) -> Clustering:
-        buffer, group = Tracker.of(self.density, context).target.buffer, self.group
-        sites = np.array(group.sites, np.int64)
-        rows, sizes = np.zeros((ROWS, sites.size), np.int64), np.zeros(group.count, np.int64)
-        scores, ratios = np.zeros(sites.size), np.zeros(1, np.int64)
-        return Clustering(buffer, sites, int(group.lower), rows, sizes, scores, ratios, context.rng)
+    def _clustering(self, tracker: Tracker, rng: Generator) -> Clustering:
+        sites = np.array(self.group.sites, np.int64)
+        return Clustering(
+            buffer=tracker.target.buffer,
+            logp=tracker.logp,
+            sites=sites,
+            lower=int(self.group.lower),
+            rows=np.zeros((ROWS, sites.size), np.int64),
+            sizes=np.zeros(self.group.count, np.int64),
+            scores=np.zeros(sites.size),
+            plan=np.zeros(PLAN_SIZE, np.int64),
+            numbers=np.zeros(NUMBERS),
+            rng=rng,
+        )
 
     def _fitting(
-        self, context: Context, written: Call, involved: Ints, log_proposal: Floats
-    ) -> tuple[Call, _Calls]:
+        self, context: Context, clustering: Clustering, written: Call
+    ) -> tuple[Call, Stages]:
         """The call that notes the present parameters, and the stages."""
         tracker, state = Tracker.of(self.density, context), context.state
         owners = [(v, k) for parts in self.group.parameters for v, ks in parts for k in ks]
@@ -110,23 +112,24 @@ class SplitMerge(SiteUpdate):
             writes.append(Call(_transfer, held, elements, values, places))
         evaluate = in_order(state.writing(self.parameters, *writes), tracker.sync)
         size, address = start.size // self.group.count, evaluate.cell.ctypes.data
-        results = tracker.logp, log_proposal
+        involved = clustering.plan[: THIRD + 1]
+        results = tracker.logp, clustering.numbers[LOG_PROPOSAL:]
         fit = Fit(values, widths, old, start, involved, size, address, *results, context.rng)
         recall, settle = copying([old], [values]), Call(improve, fit, 3, _ROUNDS)
-        return in_order(*reads), _Calls(
+        return in_order(*reads), Stages(
             to_launch=in_order(recall, Call(forget, fit), written, evaluate),
             to_old=in_order(recall, written, evaluate),
             to_new=in_order(copying([new], [values]), written, evaluate),
             draw=in_order(settle, Call(propose, fit, 1), copying([values], [new]), evaluate),
-            score=in_order(settle, Call(propose, fit, 0)),
+            weigh=in_order(settle, Call(propose, fit, 0)),
             fit=Call(improve, fit, 2, 1),
+            has_parameters=True,
         )
 
     def describe(self) -> list[str]:
-        members, sites = self.density.space.members, self.group.sites
-        owners = [m.value for m in members if np.any((sites >= m.first) & (sites < m.span.stop))]
+        labels = listed(self.group.labels)
         along = f", together with {listed(self.parameters)}" if self.parameters else ""
-        return [f"Offer to split or merge clusters of {listed(owners)}{along}{self.condition}."]
+        return [f"Offer to split or merge clusters of {labels}{along}{self.condition}."]
 
 
 def _of(variable: Variable, owners: Sequence[tuple[Variable, int]]) -> tuple[Ints, Ints]:
