@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -6,6 +7,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
+
+# PyTensor and Numba make so many objects that the default spends a tenth of the time collecting.
+gc.set_threshold(100_000, 10, 10)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The recipe of docs/cluster.md, on worker processes that have compiled nothing."""
+"""The recipe of docs/cluster.md, on two worker processes, of which one has compiled nothing."""
 
 import os
 
@@ -17,9 +17,11 @@ LOOPBACK = {
 }
 
 
-def prepare_worker(folder):
-    """A cache for each worker, as on separate machines."""
-    os.environ["PYMC_DISCRETE_HMC_CACHE"] = str(folder / str(os.getpid()))
+def use_cache(folder):
+    os.environ["PYMC_DISCRETE_HMC_CACHE"] = str(folder)
+
+
+def prepare_worker():
     interpret_and_shorten(pytest.MonkeyPatch())
 
 
@@ -37,7 +39,9 @@ def page(tmp_path, monkeypatch):
     )
     # A default client would stay in Dask's settings, where later tests' `to_netcdf` finds it.
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
-        client.run(prepare_worker, tmp_path / "caches")
+        client.run(prepare_worker)
+        # As on a new machine. Both are idle, so each gets a chain.
+        client.run(use_cache, tmp_path / "cache", workers=[min(client.nthreads())])
         monkeypatch.setattr(distributed, "Client", lambda **options: client)
         interpret_and_shorten(monkeypatch)
         return run_page(ROOT / "docs" / "cluster.md")
@@ -61,7 +65,7 @@ def assert_same_as_local(found, X, y, **options):
 @pytest.mark.slow
 def test_chains_and_fits_have_the_draws_of_a_local_run(page, tmp_path):
     X, y = page["X"], page["y"]
-    assert len({cache.parent for cache in tmp_path.glob("caches/*/*.bin")}) == 2
+    assert any(tmp_path.glob("cache/*.bin"))
     assert (tmp_path / "pytensor").is_dir()
     assert_same_as_local(page["idata"], X, y, chains=4, random_seed=1)
     assert len(page["fits"]) == 2

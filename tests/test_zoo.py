@@ -1,7 +1,10 @@
 """Models as users write them, each against enumeration."""
 
+import copy
+
 import pytest
 
+from pymc_discrete_hmc.ratios.callbacks import Callback
 from tests import zoo
 from tests.exactness import (
     ALPHA,
@@ -12,6 +15,29 @@ from tests.exactness import (
     run_chain,
 )
 from tests.insides import scanning
+
+
+def remembering(function):
+    results = {}
+
+    def remembered(*arrays):
+        key = tuple(x.tobytes() for x in arrays)
+        if key not in results:
+            results[key] = copy.deepcopy(function(*arrays))
+        return results[key]
+
+    return remembered
+
+
+@pytest.fixture(autouse=True)
+def fallbacks_remember(monkeypatch):
+    """A chain asks PyTensor's slow interpreter about the same few states over and over."""
+
+    def bind(callback, buffer, bind=Callback.bind):
+        callback.function = remembering(callback.function)
+        return bind(callback, buffer)
+
+    monkeypatch.setattr(Callback, "bind", bind)
 
 
 @pytest.mark.slow
