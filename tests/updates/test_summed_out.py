@@ -200,6 +200,24 @@ def test_block_draws_are_independent_and_cross_walls():
 
 
 @pytest.mark.slow
+def test_a_batch_of_markov_chains_matches_enumeration():
+    """Without an `initval`, `model.initial_point` itself fails on a batch."""
+    extras = pytest.importorskip("pymc_extras.distributions")
+
+    def build():
+        moves, first = np.array([[0.8, 0.2], [0.35, 0.65]]), pm.Categorical.dist([0.3, 0.7])
+        start = np.zeros((2, 3), int)
+        z = extras.DiscreteMarkovChain("z", P=moves, init_dist=first, shape=(2, 3), initval=start)
+        pm.Normal("y", z, 1.2, observed=[Y, 1 - Y])
+
+    model, step, start = step_for(build, continuous=False)
+    law = enumerate_law(model, start, {"z": range(2)})
+    points, _, warnings = run(step, start, 4000, 0)
+    assert not warnings and "Draw all of 'z' exactly" in step.explain()
+    assert independent_p_value(law, [point["z"].ravel() for point in points]) > ALPHA
+
+
+@pytest.mark.slow
 def test_sums_follow_live_data_and_other_steps():
     def build():
         z, shift = pm.Bernoulli("z", 0.4, shape=3), pm.Normal("shift")
