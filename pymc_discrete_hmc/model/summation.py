@@ -47,11 +47,11 @@ class Summation:
         self.moving = np.concatenate(
             [np.zeros(0, int), *map(model.inputs.__getitem__, moves)], None
         )
-        self.owners = np.repeat(np.arange(len(space.members)), space.sites.size)  # of each site
         self.first = self.marginal(summable.labels)
 
     def marginal(self, labels: Labels) -> Marginal:
-        return marginal_of(self.model, self.summable.factors, labels, self.moving, self.owners)
+        factors, owners = self.summable.factors, self.space.owners
+        return marginal_of(self.model, factors, labels, self.moving, owners)
 
     def with_windows(self, lower: Ints, width: Ints) -> Marginal:
         """These are for `summable.windows`. It raises `TooLarge`."""

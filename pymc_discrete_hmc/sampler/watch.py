@@ -19,7 +19,7 @@ class ChainWatch:
         """`length` is the number of draws to come, if it is known."""
         self.start = start.copy()
         self.is_open = True
-        self._owners = np.repeat(np.arange(len(space.members)), space.sites.size)
+        self._owners = space.owners
         self._names = np.array([member.name for member in space.members], object)
         self._is_stuck = self._by_variable(space.sites.lower < space.sites.upper)
         self._was_possible = np.zeros(self._names.size, bool)

@@ -56,7 +56,10 @@ def check_site_count(model: Any, values: Sequence[Variable]) -> None:
 
 
 class Space:
-    """`members` are the variables, and `sites` is the same for the kernels."""
+    """`members` are the variables, and `sites` is the same for the kernels.
+
+    `owners` has the number of each site's member.
+    """
 
     def __init__(self, model: Any, shapes: Mapping[Variable, tuple[int, ...]]) -> None:
         """`shapes` has the value variables to sample."""
@@ -70,6 +73,7 @@ class Space:
             _check_support(self.members[-1])
             first += self.members[-1].size
         self.sites = self._sites()
+        self.owners = np.repeat(np.arange(len(self.members)), self.sites.size)
         # Looked up once, since every draw reads them for every variable.
         self._names = [m.name for m in self.members]
         self._layouts = [(m.span, m.shape, np.dtype(m.value.type.dtype)) for m in self.members]

@@ -73,7 +73,7 @@ class Nuts(Update):
             self._moving(linked, adaptation, context),
             state.writing(self.moves, copying(pieces, values)),
         )
-        return Kernel(run, (NutsTuner(adaptation), *linked.tuners))
+        return Kernel(run, (NutsTuner(adaptation),))
 
     def _moving(self, linked: Linked, adaptation: Adaptation, context: Context) -> Call:
         """From the start in `linked.position` to the draw there."""

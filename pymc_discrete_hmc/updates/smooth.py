@@ -8,7 +8,6 @@ from pytensor.graph import Variable
 
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.calls import Call
-from pymc_discrete_hmc.tuning.calendar import Tuner
 from pymc_discrete_hmc.updates.context import Context
 
 
@@ -22,7 +21,6 @@ class Linked(NamedTuple):
     prepare: Call  # once before each trajectory: takes in all else that the state holds
     evaluate: Call  # from `position` to `logp` and `gradient`
     cost: Floats  # one number: the nanoseconds of one `evaluate`. It may change during warm-up
-    tuners: tuple[Tuner, ...] = ()
 
 
 class SmoothDensity(ABC):

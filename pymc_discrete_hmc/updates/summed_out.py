@@ -36,7 +36,7 @@ def _linked(summation: Summation, context: Context) -> LinkedSummation:
 def _audit(linked: LinkedSummation, context: Context) -> None:
     audit(linked, context.state)
     if (site := faulty_site(linked, context.state)) is not None:
-        _faults(context)[linked.summation.owners[site]] = 1
+        _faults(context)[linked.summation.space.owners[site]] = 1
 
 
 def _faults(context: Context) -> Ints:

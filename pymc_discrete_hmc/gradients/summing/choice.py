@@ -91,16 +91,15 @@ def _attempt(
 ) -> Summable | _Refusal:
     labels = _labels(space, members, in_full)
     factors = factors_of(model.circuit, model.terms, np.flatnonzero(labels.counts))
-    owner = np.repeat(np.arange(len(space.members)), space.sites.size)
     if factors.wide.size:
         reason = f"a term of the log density reads more than {MAX_SCOPE} sites at once"
-        return _Refusal(reason, _shares_of_wide_terms(model, factors, owner))
+        return _Refusal(reason, _shares_of_wide_terms(model, factors, space.owners))
     counts = labels.counts + _LIKELY_WINDOW * (labels.counts > labels.width)
     try:
         check_tables(factors, counts)
         elimination_order(factors.scopes, counts)
     except TooLarge as error:
-        return _Refusal(str(error), _ties(factors, counts, owner))
+        return _Refusal(str(error), _ties(factors, counts, space.owners))
     return Summable(members, labels, factors, reasons)
 
 
@@ -134,14 +133,14 @@ def _labels(space: Space, members: Sequence[Member], in_full: Container[str]) ->
     return Labels(np.where(width, space.sites.lower, 0), width, counts)
 
 
-def _shares_of_wide_terms(model: ModelCircuit, factors: Factors, owner: Ints) -> np.ndarray:
+def _shares_of_wide_terms(model: ModelCircuit, factors: Factors, owners: Ints) -> np.ndarray:
     """For each variable. A site that many of them read, as a selection's is, counts for more."""
     wide = factors.wide
-    uses = np.zeros(owner.size)
+    uses = np.zeros(owners.size)
     for terms in np.array_split(wide, min(wide.size, _SAMPLED_TERMS)):
         uses[sites_behind(model.circuit, factors, terms[:1])] += 1
     uses[sites_behind(model.circuit, factors, wide)] += 1e-3
-    return np.bincount(owner, uses**2)
+    return np.bincount(owners, uses**2)
 
 
 def check_tables(factors: Factors, counts: Ints) -> None:
@@ -154,10 +153,10 @@ def check_tables(factors: Factors, counts: Ints) -> None:
         raise TooLarge(f"the tables would have {entries.sum():,.0f} entries")
 
 
-def _ties(factors: Factors, counts: Ints, owner: Ints) -> np.ndarray:
+def _ties(factors: Factors, counts: Ints, owners: Ints) -> np.ndarray:
     """For each variable, how many labels its sites are tied to, on average. Its own count too."""
     ties = counts.astype(float)
     for scope in factors.scopes:
         if len(scope) > 1:
             ties[list(scope)] += counts[list(scope)].sum()
-    return np.bincount(owner, ties) / np.maximum(np.bincount(owner), 1)
+    return np.bincount(owners, ties) / np.maximum(np.bincount(owners), 1)
