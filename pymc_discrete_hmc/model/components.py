@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_discrete_hmc.dynamics.sites import FEW_VALUES, INTEGERS, LABELS
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.ownership import Experiment, Roles, Slot, Survey
-from pymc_discrete_hmc.model.per_component import Axes, Family, Holder, Odds
+from pymc_discrete_hmc.model.per_component import Axes, Family, Holder, Odds, Triangles
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Ints
@@ -29,12 +29,13 @@ T = TypeVar("T")
 _FEW_VARIABLES = 6  # more than these are taken to be the rows of one, and are tried together
 _MOST_GROUPS = 16
 _MOST_GUESSES = 6
-_FEW_CLASSES = 6  # a label is compared with no more than these
+_FEW_CLASSES = 6  # with more labels, each is compared only with the one before
 _STATES = 3
 # The size of each disturbance of the start, and whether its sites are kept, as constraints may ask.
-_TRIES = [(x, False) for x in (0.5, 1.0, 2.0, 0.5, 0.1)] + [
-    (x, True) for x in (1.0, 0.5, 0.1, 0.01)
-]
+_TRIES = (
+    *((spread, False) for spread in (0.5, 1.0, 2.0, 0.5, 0.1)),
+    *((spread, True) for spread in (1.0, 0.5, 0.1, 0.01)),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,10 +60,14 @@ class Components:
         """All that `relabel` changes."""
         return self.labels.union(*(holder.variables for holder in self.holders))
 
+    def labels_in(self, sites: Ints) -> Ints:
+        """Each item's label, from all the sites along the last axis."""
+        return np.asarray(sites)[..., self.sites] - self.lower
+
     def relabel(self, state: State, order: Ints) -> None:
         """Label `k` becomes `order[k]`, and takes its parameters along. Both count from zero."""
         order = np.asarray(order)
-        state.sites[self.sites] = self.lower + order[state.sites[self.sites] - self.lower]
+        state.sites[self.sites] = self.lower + order[self.labels_in(state.sites)]
         sources = np.argsort(order)
         for holder in self.holders:
             holder.reorder(state.values, sources)
@@ -91,7 +96,7 @@ def find_components(prepared: PreparedModel, density: CompiledDensity) -> list[C
 def _possible_labels(prepared: PreparedModel, density: CompiledDensity) -> list[Member]:
     nodes = [v.owner for v in ancestors(density.graph.terms) if v.owner]
     fits = [node for node in nodes if type(node.op).__module__ == regression.__name__]
-    selecting = set(ancestors([v for node in fits for v in node.inputs]))
+    selecting = set(ancestors([node.inputs[-1] for node in fits]))  # it picks the columns
     sites = prepared.space.sites
 
     def can_be_labels(member: Member) -> bool:
@@ -127,7 +132,7 @@ def _connected(survey: Survey, members: Sequence[Member]) -> list[list[Member]]:
 def _groups(survey: Survey, members: Sequence[Member]) -> Iterator[tuple[list[Member], Roles]]:
     by_support = defaultdict(list)
     for member in members:
-        by_support[tuple(ends.flat[0] for ends in survey.bounds(member))].append(member)
+        by_support[survey.values_of(member)].append(member)
     for alike in by_support.values():
         for near in _connected(survey, alike):
             if sum(member.size for member in near) > 1:
@@ -161,17 +166,13 @@ def _components(
     if plain.sites.size < 2 or (has_only_priors and not roles.has_parameters):
         return []
     judge = _Judge(survey, density, plain)
-    guesses = (
-        _assembled(survey, density, members, x) for x in _guesses(survey, density, plain, roles)
-    )
-    for components in itertools.chain([plain], guesses):
+    guesses = _guesses(survey, density, plain, roles)
+    fuller = (_assembled(survey, density, members, guess) for guess in guesses)
+    for components in itertools.chain([plain], fuller):
         if judge.is_symmetric(components):
             return [dataclasses.replace(components, classes=np.zeros(plain.count, np.int64))]
-    if (
-        roles.has_parameters
-        or _is_ordered_mixture(survey, members, plain.count)
-        or Experiment(survey, members).couples_labels()
-    ):
+    is_mixture = roles.has_parameters or _is_ordered_mixture(survey, members, plain.count)
+    if is_mixture or Experiment(survey, members).couples_labels():
         return [dataclasses.replace(plain, classes=judge.classes(plain))]
     return []
 
@@ -201,8 +202,8 @@ def _assembled(
     survey: Survey, density: CompiledDensity, members: list[Member], roles: Roles
 ) -> Components:
     """With each label in a class of its own."""
-    lower, upper = (int(ends.flat[0]) for ends in survey.bounds(members[0]))
-    count, labels = upper - lower + 1, frozenset(member.value for member in members)
+    values, labels = survey.values_of(members[0]), frozenset(member.value for member in members)
+    lower, count = values.start, len(values)
     holders = _holders(survey, roles, labels | density.integrates)
     parameters = [
         [entry for holder in holders for entry in _elements(survey, holder, roles.own, k)]
@@ -218,7 +219,8 @@ def _holders(survey: Survey, roles: Roles, barred: frozenset[Variable]) -> tuple
     slots, taken = roles.own | roles.weights, set(barred)
     for v in survey.transforms:
         axes = tuple(axis for axis in range(v.type.ndim) if (v, axis) in slots)
-        offers: list[Holder] = [Axes(v, axes, survey.packing(v))] if axes else []
+        offers: list[Holder] = [Triangles(v, axes)] if v in roles.halved and len(axes) == 2 else []
+        offers += [Axes(v, axes, survey.packing(v))] if axes else []
         offers += [Family(family) for family in roles.families if family[0] is v]
         offers += [Odds(v)] if v in roles.odds else []
         for holder in offers:
@@ -249,12 +251,8 @@ class _Judge:
         self._density = density
         self._rounding = 1e-11 if density.reference.precision < 1e-5 else 1e-6
         self._states = list(itertools.islice(self._possible_states(components), _STATES))
-        self._sizes = [
-            np.bincount(
-                state.sites[components.sites] - components.lower, minlength=components.count
-            )
-            for state, _, _ in self._states
-        ]
+        labels = [components.labels_in(state.sites) for state, _, _ in self._states]
+        self._sizes = [np.bincount(x, minlength=components.count) for x in labels]
 
     def _possible_states(self, components: Components) -> Iterator[tuple[State, float, float]]:
         rng, count = np.random.default_rng(1), components.count
@@ -263,9 +261,8 @@ class _Judge:
             if not keeps_sites:
                 ends = np.cumsum(np.roll(np.arange(count, 0, -1), turn))  # so that sizes differ
                 places = rng.permutation(np.linspace(0, ends[-1], components.sites.size, False))
-                state.sites[components.sites] = components.lower + ends.searchsorted(
-                    places, "right"
-                )
+                labels = ends.searchsorted(places, "right")
+                state.sites[components.sites] = components.lower + labels
             elif self._density.possible_sites is not None:
                 state.sites[:] = self._density.possible_sites
             logp, magnitude = self._read(state)

@@ -7,7 +7,7 @@ that the labels enter do not notice.
 import functools
 import operator
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ class Roles(NamedTuple):
     weights: frozenset[Slot]  # entry k favours label k at the cost of the others
     families: frozenset[tuple[Variable, ...]]
     odds: frozenset[Variable]  # they favour one of two labels
+    halved: frozenset[Variable]  # squares, of which only one triangle matters
 
     @property
     def has_parameters(self) -> bool:
@@ -85,13 +86,17 @@ class Survey:
         if member.support.kind in (PERMUTATION, COMPOSITION):
             return rng.permuted(x, axis=-1) if self.has_even_bounds(member) else x
         is_narrow = upper - lower < FEW_VALUES
-        return rng.integers(
-            *np.where(is_narrow, [lower, upper], [x, np.minimum(x + 1, upper)]), endpoint=True
-        )
+        ends = np.where(is_narrow, [lower, upper], [x, np.minimum(x + 1, upper)])
+        return rng.integers(*ends, endpoint=True)
 
     def bounds(self, member: Member) -> list[np.ndarray]:
         sites = self.prepared.space.sites
         return [ends[member.span].reshape(member.shape) for ends in (sites.lower, sites.upper)]
+
+    def values_of(self, member: Member) -> range:
+        """For one with even bounds."""
+        lower, upper = (int(ends.flat[0]) for ends in self.bounds(member))
+        return range(lower, upper + 1)
 
     def has_even_bounds(self, member: Member) -> bool:
         return member.size > 0 and not any(np.ptp(ends) for ends in self.bounds(member))
@@ -122,6 +127,13 @@ class Survey:
         is_ordered = "ordered" in self.transform_name(variable)
         return x.dtype.kind == "f" and x.size > 0 and not is_ordered
 
+    def likeness(self, variable: Variable) -> Hashable:
+        """Variables that agree in this can trade their values."""
+        member = self.members.get(variable)
+        support = (member.support.kind, self.values_of(member)) if member else None
+        shape = self.state.values[variable].shape
+        return shape, variable.type.dtype, self.transform_name(variable), support
+
     def slots(self, variable: Variable, count: int) -> list[Slot]:
         """Its axes that are as long as there are components."""
         packed, shape = self.packing(variable).axes, self.state.values[variable].shape
@@ -151,8 +163,7 @@ class Experiment:
     def __init__(self, survey: Survey, members: Sequence[Member]) -> None:
         self._survey = survey
         self._members = members
-        lower, upper = (int(ends.flat[0]) for ends in survey.bounds(members[0]))
-        self._labels = range(lower, upper + 1)
+        self._labels = survey.values_of(members[0])
         self._numbers = survey.terms_of(members)
         self._terms = terms = [survey.graph.terms[k] for k in self._numbers]
         self._program = Program(survey.graph.inputs, terms, survey.facts)
@@ -208,7 +219,21 @@ class Experiment:
         families = list(self._families([v for v in self._variables if v not in taken]))
         rest = [v for v in self._variables if v not in taken.union(*families)]
         odds = [v for v in rest[:_MOST_AXES] if count == 2 and self._is_odds(v)]
-        return Roles(frozenset(own), frozenset(weights), frozenset(families), frozenset(odds))
+        halved = [v for v in taken if self._is_halved(v, [k for x, k in own if x is v])]
+        return Roles(*map(frozenset, (own, weights, families, odds, halved)))
+
+    def _is_halved(self, variable: Variable, axes: list[int]) -> bool:
+        survey = self._survey
+        if len(axes) != 2 or survey.packing(variable).axes:
+            return False
+        before, matters = survey.run(self._program, {}), []
+        above = np.triu_indices(len(self._labels), 1)
+        for half in (above, above[::-1]):
+            places = dict(zip(axes, half, strict=True))
+            index = tuple(places.get(k, slice(None)) for k in range(variable.type.ndim))
+            after = survey.run(self._program, {variable: survey.disturbed(variable, index)})
+            matters.append(not all(map(np.array_equal, before, after)))
+        return matters[0] != matters[1]
 
     def _is_odds(self, variable: Variable) -> bool:
         is_real = self._survey.transform_name(variable) in ("logodds", "interval", "")
@@ -220,18 +245,9 @@ class Experiment:
 
     def _families(self, variables: Sequence[Variable]) -> Iterator[tuple[Variable, ...]]:
         """Among variables that are alike, the model's order says which correspond."""
-        survey, count = self._survey, len(self._labels)
-        alike = defaultdict(list)
-        for v in variables:
-            ends = (
-                [int(x.flat[0]) for x in survey.bounds(survey.members[v])]
-                if v in survey.members
-                else []
-            )
-            kind = survey.members[v].support.kind if ends else None
-            alike[
-                survey.state.values[v].shape, v.type.dtype, survey.transform_name(v), kind, *ends
-            ].append(v)
+        count, alike = len(self._labels), defaultdict(list)
+        for variable in variables:
+            alike[self._survey.likeness(variable)].append(variable)
         for candidates in alike.values():
             if count <= len(candidates) <= _MOST_FAMILIES * count:
                 owners = {v: self._owner(v) for v in candidates}
@@ -247,16 +263,14 @@ class Experiment:
     def couples_labels(self) -> bool:
         """Whether the model compares two labels, or turns them into spins of opposite signs."""
         survey, bits = self._survey, self._survey.bits(self._members)
-        nodes = nodes_behind(self._terms, survey.facts.__contains__)
-        nodes_of_labels = [
-            x for x in nodes if scalar_name(x.op) and not survey.reads(x.outputs[0]) & ~bits
-        ]
-        for node in nodes_of_labels:
-            if scalar_name(node.op) in ("EQ", "NEQ") and all(map(survey.reads, node.inputs)):
-                return True
+        behind = nodes_behind(self._terms, survey.facts.__contains__)
+        nodes = [x for x in behind if scalar_name(x.op) and not survey.reads(x.outputs[0]) & ~bits]
+        comparisons = (node for node in nodes if scalar_name(node.op) in ("EQ", "NEQ"))
+        if any(all(map(survey.reads, node.inputs)) for node in comparisons):
+            return True
         if len(self._labels) > 2:
             return False
-        outputs = [node.outputs[0] for node in nodes_of_labels]
+        outputs = [node.outputs[0] for node in nodes]
         program = Program(survey.graph.inputs, outputs, survey.facts)
         pairs = zip(self._run(program, 0, {}), self._run(program, 1, {}), strict=True)
         return any(a.size and np.all((a == -b) & (abs(a) == 1)) for a, b in pairs)

@@ -77,6 +77,26 @@ class Axes(NamedTuple):
         values[self.variable][...] = packing.pack(x)
 
 
+class Triangles(NamedTuple):
+    """A square of which the model reads one half, as `B[minimum(a, b), maximum(a, b)]` does.
+
+    Each half is reordered as the symmetric matrix that it stands for.
+    """
+
+    variable: Variable
+    axes: tuple[int, ...]
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (self.variable,)
+
+    def reorder(self, values: Values, sources: Ints) -> None:
+        x = np.moveaxis(values[self.variable], self.axes, (0, 1))
+        low, high = np.minimum.outer(sources, sources), np.maximum.outer(sources, sources)
+        is_lower = np.tri(sources.size, dtype=bool)
+        x[...] = x[np.where(is_lower, high, low), np.where(is_lower, low, high)]
+
+
 class Family(NamedTuple):
     """Like variables, one for each component."""
 
@@ -102,4 +122,4 @@ class Odds(NamedTuple):
             values[self.variable][...] *= -1
 
 
-Holder = Axes | Family | Odds
+Holder = Axes | Triangles | Family | Odds
