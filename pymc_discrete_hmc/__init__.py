@@ -8,6 +8,7 @@ from pymc_discrete_hmc.steps.discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.steps.event_driven import EventDrivenDiscreteHMC
 from pymc_discrete_hmc.steps.unadjusted import UnadjustedDiscreteHMC
 from pymc_discrete_hmc.summaries.diagnostics import discrete_summary
+from pymc_discrete_hmc.summaries.evidence import log_evidence
 from pymc_discrete_hmc.summaries.mixtures import (
     cluster_count_probabilities,
     coclustering,
@@ -55,6 +56,7 @@ __all__ = [
     "draw_g_prior_parameters",
     "inclusion_probabilities",
     "inclusion_summary",
+    "log_evidence",
     "median_model",
     "membership_probabilities",
     "mixture_diagnostics",

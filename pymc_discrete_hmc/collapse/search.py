@@ -53,7 +53,8 @@ def find_collapse(prepared: PreparedModel) -> Collapse:
                 return Collapse(written, notes, view=view)
             conditionals = Conditionals(view, blocks)
             names, graphs = zip(*marginal_terms(view, blocks), strict=True)
-            marginal = NamedTerms(names, graphs, conditionals.values)
+            children = [[child.law.name for child in block.children] for block in blocks]
+            marginal = NamedTerms(names, graphs, conditionals.values, children)
             has_selection = any(block.is_selection for block in blocks)
             return Collapse(marginal, notes, conditionals, has_selection, view)
     except Exception as error:  # the model as written is always right

@@ -54,10 +54,11 @@ class PreparedModel:
         self.model = model
         self.sampled = list(sampled)
         self.owned = list(owned)
+        self.has_given_point = bool(point)
         self.point = point or default_start(model)
         self.findings = findings or Findings()
         self.space = Space(model, {value: np.shape(self.point[value.name]) for value in sampled})
-        self._compile_kwargs = compile_kwargs or {}
+        self.compile_kwargs = compile_kwargs or {}
         sites = set(sampled)
         inputs = [v for v in (*model.value_vars, *self.findings.live_data) if v not in sites]
         self.others = {v: np.array(read(v, self.point), v.type.dtype) for v in inputs}
@@ -75,7 +76,7 @@ class PreparedModel:
     def graph_of(self, terms: NamedTerms, statistics: Sequence[Variable] = ()) -> Density:
         live_data = self.findings.live_data
         return model_density(
-            self.model, terms, self.space, self.point, statistics, self._compile_kwargs, live_data
+            self.model, terms, self.space, self.point, statistics, self.compile_kwargs, live_data
         )
 
     def compile(

@@ -21,6 +21,15 @@ class NamedTerms(NamedTuple):
     names: Sequence[str]
     graphs: Sequence[Variable]
     integrated: Sequence[Variable] = ()  # the value variables that are in none of them
+    joined: Sequence[Sequence[str]] = ()  # for the last few, each of which stands for several laws
+
+    @property
+    def laws(self) -> list[Sequence[str]]:
+        """For each term, the names of the laws and Potentials that it stands for."""
+        return [
+            *([name] for name in self.names[: len(self.names) - len(self.joined)]),
+            *self.joined,
+        ]
 
 
 def terms_of(model: Any) -> NamedTerms:

@@ -1,13 +1,15 @@
 """Which variables a step samples, and where they start."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import find_rng_nodes
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.facts import Facts
@@ -74,6 +76,17 @@ def has_known_prior(model: Any, value: Variable) -> bool:
     return type(op).__module__.startswith(("pymc.", "pytensor.")) and not is_odd
 
 
+def improper_variables(model: Any) -> list[Variable]:
+    """The continuous ones whose law is flat in some direction, as far as its name shows."""
+
+    def is_improper(law: Variable) -> bool:
+        others = [x for x in model.basic_RVs if x is not law]
+        parts = (x for x in ancestors([law], others) if x.owner and x not in others)
+        return any(word in type(x.owner.op).__name__ for x in parts for word in ("Flat", "ICAR"))
+
+    return [v for v in continuous_variables(model) if is_improper(model.values_to_rvs[v])]
+
+
 def _value_variables(model: Any, given: Any) -> list[Variable]:
     listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     return list(dict.fromkeys(_value_variable(model, variable) for variable in listed))
@@ -110,16 +123,29 @@ def _refuse_float_counts(model: Any, law: Variable) -> None:
 def default_start(model: Any) -> Point:
     """Like `model.initial_point(0)`, which can spend seconds on compiling."""
     try:
-        outputs = make_initial_point_expression(
-            free_rvs=model.free_RVs,
-            rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies=model.rvs_to_initial_values,
-            return_transformed=True,
-        )
-        outputs = plain_tensors(outputs)
-        seeds = find_rng_nodes(outputs)
-        values = Program(seeds, outputs, Facts({}))(*np.random.default_rng(0).spawn(len(seeds)))
+        return _point_maker(model, model.rvs_to_initial_values)(np.random.default_rng(0))
     except Exception:  # PyMC's own way either works or gives the error that users know
         return model.initial_point(0)
+
+
+def prior_sampler(model: Any) -> Callable[[Generator], Point]:
+    return _point_maker(model, dict.fromkeys(model.free_RVs, "prior"))
+
+
+def _point_maker(model: Any, strategies: Mapping[Variable, Any]) -> Callable[[Generator], Point]:
+    outputs = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=strategies,
+        return_transformed=True,
+    )
+    outputs = plain_tensors(outputs)
+    seeds = find_rng_nodes(outputs)
+    program = Program(seeds, outputs, Facts({}))
     names = [model.rvs_to_values[law].name for law in model.free_RVs]
-    return {name: np.array(value) for name, value in zip(names, values, strict=True)}
+
+    def make(rng: Generator) -> Point:
+        values = program(*map(np.random.default_rng, rng.integers(2**63, size=len(seeds))))
+        return {name: np.array(value) for name, value in zip(names, values, strict=True)}
+
+    return make

@@ -2,6 +2,8 @@
 
 import functools
 
+from pytensor.graph import Variable
+
 from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.native.buffer import Ints
@@ -14,11 +16,13 @@ from pymc_discrete_hmc.tuning.repeats import RepeatTuner
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.independent import IndependentSweep
+from pymc_discrete_hmc.updates.label_exchange import label_exchanges
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.prior_redraw import find_prior_redraws
 from pymc_discrete_hmc.updates.scan import ExtraPass, LocalSweep, Scan
 from pymc_discrete_hmc.updates.schedule import Choice, Repeat
 from pymc_discrete_hmc.updates.slices import SliceSweep
+from pymc_discrete_hmc.updates.split_merge import split_merges
 from pymc_discrete_hmc.updates.trajectory import Trajectory
 from pymc_discrete_hmc.updates.update import Update
 
@@ -41,6 +45,12 @@ def alternation(parts: Parts) -> list[Update]:
     else:
         challenger, margin = site_updates(parts, given), _MARGIN_FOR_A_SCAN
     return [Choice(sites, challenger, margin, conditionals.is_near_underflow), *rest]
+
+
+def cluster_moves(parts: Parts, movable: frozenset[Variable]) -> list[Update]:
+    """Each makes one attempt under the collapsed density. It may change the `movable` too."""
+    arguments = parts.components, parts.density, movable
+    return [*label_exchanges(*arguments), *split_merges(*arguments)]
 
 
 def slices_and_parents(parts: Parts) -> list[Update]:

@@ -18,6 +18,8 @@ from pymc_discrete_hmc.sampler.audit import AuditCalendar, JointAudit
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.sampler.settled import settled
 from pymc_discrete_hmc.sampler.watch import ChainWatch
+from pymc_discrete_hmc.starts.guide import Guide
+from pymc_discrete_hmc.starts.tries import Explorer
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.tuning.calendar import Date, Draw, WarmUp
 from pymc_discrete_hmc.updates.conjugate import linked
@@ -76,6 +78,9 @@ class Chain:
         watch = ChainWatch(sampler.space, self.state.sites, length)
         progress = _Progress(watch, AuditCalendar(), np.zeros(1, np.int64), np.zeros(0))
         self._progress = context.remember(lambda: progress)
+        self._guide = sampler.search and Guide(
+            sampler.search, context, self.new_explorer, length, sampler.is_tempered
+        )
         kernel = sampler.schedule.start(context)
         self._warm_up = WarmUp(kernel.tuners, self._progress.tuned)
         self._trials = [tuner for tuner in kernel.tuners if isinstance(tuner, Trial)]
@@ -87,6 +92,13 @@ class Chain:
         self._trackers = [part for part in context.parts.values() if isinstance(part, Tracker)]
         joints = [x.density for x in self._trackers if not x.density.integrates]
         self._audit_cost = sum(x.cost for x in {sampler.written, *(x.reference for x in joints)})
+
+    def new_explorer(self) -> Explorer:
+        sampler = self.sampler
+        assert sampler.search
+        state = sampler.new_state()
+        state.take(self.state.to_point())
+        return Explorer(sampler.search, state, sampler.statistics, self.context.rng)
 
     def _measuring(self) -> Call:
         """The model's log density, whose parts are worked out again only if they are outdated."""
@@ -104,6 +116,8 @@ class Chain:
         """The point's arrays are not touched: they may be shared."""
         progress, context = self._progress, self.context
         context.handed = self.state.load(point)
+        if self._guide and self._guide.before_draw(tune and not progress.is_frozen):
+            point = point | self.state.to_point(self._guide.variables)
         if not (tune or progress.is_frozen):
             self.end_warm_up()
         if progress.draws % _DRAWS_BETWEEN_RESTARTS == 0:
@@ -117,7 +131,9 @@ class Chain:
             self._learn()
         progress.draws += 1
         stats = context.statistics()
-        stats["dhmc_ratios"] += progress.private_ratios
+        stats["dhmc_ratios"] += progress.private_ratios + (
+            self._guide.take_ratios() if self._guide else 0
+        )
         progress.private_ratios = 0
         point = point | self.state.to_point(self.sampler.variables)
         self._watch(tune)
@@ -237,4 +253,6 @@ def load_kernels(sampler: Sampler, point: Point) -> None:
     chain.state.take(point)
     np.clip(chain.state.sites, sites.lower, sites.upper, out=chain.state.sites)
     chain.link()
+    if sampler.search:
+        chain.new_explorer()
     in_order()()  # the way in from Python

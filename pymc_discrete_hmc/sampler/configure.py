@@ -9,17 +9,20 @@ from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.summation import Summation
 from pymc_discrete_hmc.sampler.alternation import (
     alternation,
+    cluster_moves,
     density_given_parents,
     repeats,
     site_updates,
     slices_and_parents,
     sweep_cost,
 )
-from pymc_discrete_hmc.sampler.parts import Parts
+from pymc_discrete_hmc.sampler.parts import LARGE_GRAPH, Parts
 from pymc_discrete_hmc.sampler.sampler import has_other_steps
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.borrowed import Borrowed
+from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.nuts import Nuts
+from pymc_discrete_hmc.updates.rationed import Rationed
 from pymc_discrete_hmc.updates.schedule import Choice, Repeat, Schedule, Sometimes
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
 from pymc_discrete_hmc.updates.update import Update
@@ -31,29 +34,35 @@ _COLLAPSED_PERIOD = 8
 _HEAD_START = 60  # draws in which NUTS finds its metric
 _TYPICAL_STEPS, _MAX_TRANSITIONS = 6, 8
 _SLOW_DRAW = 20.0  # times a draw of plain alternation. For less, no trial is worth its time
-_LARGE_GRAPH = 5e6  # in the cost of its arrays: a mixture of some 50,000 rows
 _MIN_SITES_TO_HOLD = 64  # fewer say too little about their parents to hold them back
 _FEW_PARENTS = 100  # with more, NUTS seldom beats collapsing them all
 
 
 def choose_schedule(parts: Parts) -> Schedule:
+    moves = cluster_moves(parts, frozenset(parts.uncollapsed)) if parts.options.is_default else []
+    conditionals = parts.collapse.conditionals
+    parents = [DrawParents(conditionals)] if conditionals else []
+    return Schedule(*(Rationed(move, *parents) for move in moves), *_local_updates(parts))
+
+
+def _local_updates(parts: Parts) -> list[Update]:
     """Sum sites out where that may pay, and else alternate between them and the rest.
 
     Collapsing and summing out exclude each other. Where it is open which is best, warm-up tries.
     """
     if not (summation := _summation(parts)):
-        return Schedule(*alternation(parts))
+        return alternation(parts)
     summed = _summed_out(parts, summation)
     if conditionals := parts.collapse.conditionals:
         # Collapsing is the baseline, since only it can go on where a parent underflows.
         lead = _LEAD_OVER_COLLAPSING if parts.is_all_collapsed else _LEAD_OF_SUMS
         rules_out = conditionals.is_near_underflow
-        return Schedule(Choice(alternation(parts), summed, 1 / lead, rules_out, _HEAD_START))
+        return [Choice(alternation(parts), summed, 1 / lead, rules_out, _HEAD_START)]
     marginal = summation.first
     cost = _TYPICAL_STEPS * marginal.gradient.cost + marginal.redraw_cost
     if cost < _SLOW_DRAW * (_overhead(parts) + sweep_cost(parts.density)):
-        return Schedule(*summed)
-    return Schedule(Choice(summed, alternation(parts), _LEAD_OF_SUMS, _never))
+        return summed
+    return [Choice(summed, alternation(parts), _LEAD_OF_SUMS, _never)]
 
 
 def _summation(parts: Parts) -> Summation | None:
@@ -76,11 +85,11 @@ def _summation(parts: Parts) -> Summation | None:
 
 
 def _is_worth_a_circuit(parts: Parts, wanted: list[Variable]) -> bool:
-    """It takes time and memory for each number in the graph, and may show nothing to sum."""
+    """It may show nothing to sum."""
     if wanted:
-        return bool(parts.prepared.owned) or parts.prepared.written.bulk < _LARGE_GRAPH
+        return parts.may_build_circuit
     given = density_given_parents(parts) or parts.density
-    return not given.is_independent and parts.prepared.written.bulk < _LARGE_GRAPH / 4
+    return not given.is_independent and parts.prepared.written.bulk < LARGE_GRAPH / 4
 
 
 def _may_be_held(parts: Parts) -> list[Variable]:

@@ -33,6 +33,7 @@ class GradientParts:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._has_failed = False
+        self._given_sites: dict[tuple[Variable, ...], SmoothDensity] = {}
 
     def _fail(self, failure: str) -> None:
         self._has_failed = True
@@ -80,6 +81,11 @@ class GradientParts:
         return self.summable and self._checked(self.summable, moves)
 
     def given_sites(self, moves: Sequence[Variable]) -> SmoothDensity:
+        if (key := tuple(moves)) not in self._given_sites:
+            self._given_sites[key] = self._new_gradient(moves)
+        return self._given_sites[key]
+
+    def _new_gradient(self, moves: Sequence[Variable]) -> SmoothDensity:
         if (nothing := self._find([])) and (summation := self._checked(nothing, moves)):
             return CompiledGradient(summation)
         return PyTensorDensity(self._prepared.written.density, moves)

@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 from pymc_discrete_hmc.collapse import Collapse, find_collapse
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.model.candidates import Candidates, candidates_for
+from pymc_discrete_hmc.model.components import Components, find_components
 from pymc_discrete_hmc.model.density import CompiledDensity, DensityFailure
 from pymc_discrete_hmc.model.directions import MAX_DENSE, named_measure, value_expressions
 from pymc_discrete_hmc.model.graphs import mentioned
@@ -22,12 +23,14 @@ from pymc_discrete_hmc.model.variables import continuous_variables, has_known_pr
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.sampler.gradient_parts import GradientParts
 from pymc_discrete_hmc.sampler.sampler import Sampler
+from pymc_discrete_hmc.starts.tries import SearchPlan
 from pymc_discrete_hmc.updates.independent import has_label_table
 from pymc_discrete_hmc.updates.nuts import NutsSettings
 from pymc_discrete_hmc.updates.pytensor_density import without_gradient
 from pymc_discrete_hmc.updates.schedule import Schedule
 from pymc_discrete_hmc.updates.update import listed
 
+LARGE_GRAPH = 5e6  # in the cost of its arrays: a mixture of some 50,000 rows
 _WATCHED_ELEMENTS = 8  # of each parent
 
 
@@ -39,6 +42,7 @@ class Options(NamedTuple):
     collapse: bool = True
     record_probabilities: bool = False
     nuts: NutsSettings = NutsSettings()
+    tempering: bool | int = False
 
     @property
     def is_default(self) -> bool:
@@ -149,6 +153,15 @@ class Parts:
         values = (v for v in continuous_variables(model) if self.prepared.others[v].size)
         return [v for v in values if v not in ours and has_known_prior(model, v)]
 
+    @property
+    def may_build_circuit(self) -> bool:
+        """It takes time and memory for each number in the graph, which an extra may not repay."""
+        return bool(self.prepared.owned) or self.prepared.written.bulk < LARGE_GRAPH
+
+    @functools.cached_property
+    def components(self) -> list[Components]:
+        return find_components(self.prepared, self.density)
+
     @functools.cached_property
     def gradients(self) -> GradientParts:
         return GradientParts(self.prepared, self.density.possible_sites)
@@ -180,13 +193,22 @@ class Parts:
         expressions, count = self._expressions, self._expression_count
         return candidates_for(density.blueprint, members, expressions, count, measures)
 
-    def sampler(self, schedule: Schedule, statistics: Mapping[str, Any]) -> Sampler:
+    def sampler(
+        self, schedule: Schedule, statistics: Mapping[str, Any], search: SearchPlan | None
+    ) -> Sampler:
         parents = [*self.collapse.values, *(v for x in schedule.walk() for v in x.moves)]
         parents = [v for v in self.prepared.others if v in parents]
         features = functools.partial(_features, self.candidates(self.density), parents)
         conditionals, records = self.collapse.conditionals, self.options.record_probabilities
         return Sampler(
-            self.prepared, schedule, statistics, self.density, conditionals, features, records
+            self.prepared,
+            schedule,
+            statistics,
+            self.density,
+            conditionals,
+            features,
+            records,
+            search,
         )
 
 

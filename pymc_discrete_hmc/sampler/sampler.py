@@ -14,6 +14,8 @@ from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.sampler.ties import TieWatch
+from pymc_discrete_hmc.starts.tries import SearchPlan
+from pymc_discrete_hmc.tempering.update import TEMPERING_STATISTICS, Tempering
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.nuts import NUTS_STATISTICS, Nuts
 from pymc_discrete_hmc.updates.schedule import Schedule
@@ -39,6 +41,7 @@ class Sampler:
         conditionals: Conditionals | None = None,
         features: Callable[[State], Floats] = _no_features,
         records_probabilities: bool = False,
+        search: SearchPlan | None = None,
     ) -> None:
         """`statistics` has the type of each number that a draw reports. `features` gives a few
         statistics of a state, by which warm-up sees how quickly the chain moves."""
@@ -47,18 +50,25 @@ class Sampler:
         self.density = density
         self.conditionals = conditionals
         self.features = features
+        self.search = search
         self.records_probabilities = records_probabilities
         self.written = prepared.written if conditionals else density.reference
         self.ties = TieWatch(prepared.model, prepared.space, prepared.point)
         updates = list(schedule.walk())
         self.has_nuts = any(isinstance(update, Nuts) for update in updates)
-        self.statistics = {**statistics, **(NUTS_STATISTICS if self.has_nuts else {})}
+        self.is_tempered = any(isinstance(update, Tempering) for update in updates)
+        self.statistics = {
+            **statistics,
+            **(NUTS_STATISTICS if self.has_nuts else {}),
+            **(TEMPERING_STATISTICS if self.is_tempered else {}),
+        }
         changed = set(prepared.sampled).union(*(x.moves | x.redraws for x in updates))
         self.variables = [v for v in prepared.model.value_vars if v in changed]
         self.min_warm_up = max(update.min_warm_up for update in updates)
         self.overhead = costs.draw_overhead(has_other_steps(prepared, density))
         # NUTS that is tuned for the posterior may never get there from a far start.
-        self.keeps_private_draws = bool(prepared.owned) and not has_other_steps(prepared, density)
+        holds_all = bool(prepared.owned) and not has_other_steps(prepared, density)
+        self.keeps_private_draws = holds_all or self.is_tempered
         self._others = prepared.others
 
     def new_state(self) -> State:

@@ -12,6 +12,7 @@ from pymc.step_methods.compound import Competence
 
 from pymc_discrete_hmc.compat import register_step
 from pymc_discrete_hmc.distributions.wrapped import is_made_of_orderings
+from pymc_discrete_hmc.limits import MAX_REPLICAS
 from pymc_discrete_hmc.model.directions import NAMED_DIRECTIONS, checked_directions
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.variables import Point, continuous_variables, split_variables
@@ -20,10 +21,14 @@ from pymc_discrete_hmc.sampler.configure import choose_schedule
 from pymc_discrete_hmc.sampler.explain import explanation
 from pymc_discrete_hmc.sampler.parts import LostParents, Options, Parts
 from pymc_discrete_hmc.sampler.sampler import Sampler
+from pymc_discrete_hmc.starts.configure import search_plan
 from pymc_discrete_hmc.steps import options
 from pymc_discrete_hmc.steps.base import COMMON_STATS, DiscreteStep
 from pymc_discrete_hmc.steps.nuts_report import NUTS_COLUMNS, NutsReport
-from pymc_discrete_hmc.steps.recording import Probabilities
+from pymc_discrete_hmc.steps.recording import Probabilities, declare
+from pymc_discrete_hmc.steps.tempering_report import TripWatch
+from pymc_discrete_hmc.tempering.configure import with_tempering
+from pymc_discrete_hmc.tempering.update import TEMPERING_STATISTICS
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.nuts import NutsSettings
 
@@ -43,6 +48,10 @@ class DiscreteHMC(DiscreteStep):
         It moves them by its own NUTS, with the discrete variables summed out where that pays.
     target_accept, max_treedepth
         For the step's own NUTS, as for PyMC's.
+    tempering
+        Whether to run replicas between the prior and the posterior, which carry the chain from
+        mode to mode and give `log_evidence`. With True, warm-up chooses their number. The step
+        must hold every free variable.
     directions
         The quantities that mix slowly, along which momentum carries the chain. ``"count"`` means
         the label counts of a Categorical, and the sum of any other variable. ``"site"`` gives a
@@ -81,6 +90,7 @@ class DiscreteHMC(DiscreteStep):
         "dhmc_passes": (np.int64, []),
         "dhmc_rounds": (np.int64, []),
         "dhmc_collapsed": (np.bool_, []),
+        "dhmc_cluster_moves": (np.int64, []),
     }
     _choose_schedule = staticmethod(choose_schedule)
 
@@ -104,6 +114,7 @@ class DiscreteHMC(DiscreteStep):
         continuous: bool = False,
         target_accept: float = 0.8,
         max_treedepth: int = 10,
+        tempering: bool | int = False,
         directions: Any = "auto",
         sweeps: float | None = None,
         collapse: bool = True,
@@ -126,6 +137,7 @@ class DiscreteHMC(DiscreteStep):
                 options.probability("target_accept", target_accept),
                 options.count_up_to("max_treedepth", max_treedepth, _DEEPEST_TREE),
             ),
+            tempering=options.flag_or_count("tempering", tempering, 2, MAX_REPLICAS),
         )
         model = modelcontext(model)
         discrete, owned = split_variables(model, vars, options.flag("continuous", continuous))
@@ -137,6 +149,8 @@ class DiscreteHMC(DiscreteStep):
         self._recorded = Probabilities(self, members) if record_probabilities else None
         is_alone = bool(owned) and set(self.vars).issuperset(continuous_variables(model))
         self._nuts_report = NutsReport(self, self._sampler.has_nuts, is_alone, bool(owned))
+        if self._options.tempering:
+            declare(self, {name: (kind, []) for name, kind in TEMPERING_STATISTICS.items()})
         if self._nuts_report.has_plain_names:
             self._shown = NUTS_COLUMNS
 
@@ -152,9 +166,12 @@ class DiscreteHMC(DiscreteStep):
     def _configure(self, prepared: PreparedModel) -> Sampler:
         parts = Parts(prepared, self._options, self._claimed)
         schedule = self._choose_schedule(parts)
+        search = search_plan(parts, schedule)
+        if self._options.tempering:
+            schedule = with_tempering(schedule, parts, self._statistics)
         self._notes = parts.collapse.notes, parts.gradients.notes
         self._warnings += [*parts.warnings, *parts.gradients.warnings]
-        return parts.sampler(schedule, self._statistics)
+        return parts.sampler(schedule, self._statistics, search)
 
     def _rebuild(self, point: Point | None) -> None:
         try:
@@ -168,6 +185,9 @@ class DiscreteHMC(DiscreteStep):
 
     def _report(self, stats: dict[str, Any], context: Context) -> None:
         self._nuts_report.translate(stats, context.warnings)
+        if self._options.tempering and not self.tune:
+            is_last = None if self._draws_left is None else self._draws_left == 0
+            context.shared(TripWatch, TripWatch).note(stats, is_last, context.warnings)
 
     def _start_chain(self, point: Point) -> tuple[Chain, Point]:
         chain, point = super()._start_chain(point)

@@ -54,6 +54,16 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def flag_or_count(name: str, value: Any, least: int, most: int) -> bool | int:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
+        raise ValueError(
+            f"`{name}` must be True, False or a whole number from {least} to {most}; got {value!r}."
+        )
+    return int(value)
+
+
 def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     if not (isinstance(value, str) and value in choices):
         raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}; got {value!r}.")

@@ -9,6 +9,7 @@ _LONE_SITE, _WEIGHT_SWEPT, _WEIGHT_MADE = 4.0, 1.8, 0.8  # of independent sites 
 _SITE_OVER_RATIO = 0.1  # working out a site's terms afresh, as a share of one ratio
 _INSTRUCTION, _WORD = 15.0, 0.4  # on a tape
 NUTS_REPORT = 5e4  # PyMC's work and ours on the statistics of NUTS
+TRACE = 1e5  # PyMC's work on storing a draw
 PRODUCT = 0.3  # for each element of a matrix of data
 # For each argument of a circuit's operation, with its slope. A function counts as several.
 IN_LOOP, INTERPRETED, FUNCTION_ARGUMENTS = 0.2, 3.0, 10

@@ -1,0 +1,125 @@
+"""Several tries from random starts, and which of their modes are worth keeping.
+
+How often tries end in a mode says little of its weight. So they are never counted as votes.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_discrete_hmc.starts.modes import Comparison
+from pymc_discrete_hmc.starts.tries import Explorer, Try, Values
+
+SHORT, LONG = 24, 96  # sweeps in which a try settles
+COMPARABLE = 3.5  # in log weight: a mode with 3% of the best one's
+_FIRST_BETAS = 0.3, 0.03, 0.8, 0.1  # no one temperature suits all models
+_MIN_TRIES, _MAX_TRIES = 5, 16
+_MIN_HARD_TRIES, _MAX_HARD_TRIES = 10, 64
+_CONFIRMATIONS = 3  # tries that must end in the best mode of a hard model
+# Shares of the chain's work, and the nanoseconds that may be spent whatever its length.
+_SHARE, _FREE = 0.08, 2e7
+_HARD_SHARE, _HARD_FREE = 0.6, 1e9
+_FINALISTS = 4
+_NEARLY_EMPTY = 0.05  # of a label's even share
+
+
+@dataclasses.dataclass
+class Mode:
+    best: Try
+    hits: int = 1
+    is_first: bool = False  # the chain's own start led here
+
+
+class Search:
+    def __init__(self, explorer: Explorer, rng: Generator, length: int) -> None:
+        """`length` is the number of draws in the chain, by which the work is limited."""
+        self._explorer = explorer
+        self._rng = rng
+        self._length = length
+        self._comparison = Comparison(explorer.plan.density.space, explorer.plan.groups)
+        self._modes: list[Mode] = []
+
+    def modes(self, start: Values, is_given: bool) -> list[Mode]:
+        """Those that are not plainly negligible, the best first. `is_given` says that the user
+        chose the start's continuous values."""
+        explorer = self._explorer
+        pilot = explorer.run(start if is_given else self._sparse(start), SHORT)
+        self._add(pilot, is_first=True)
+        if pilot:  # it has found the scale of the counts
+            start = start | explorer.state.space.values_of(pilot.history[-1])
+        for tries in itertools.count(1):
+            if self._is_enough(tries):
+                break
+            self._add(explorer.run(start, SHORT, _FIRST_BETAS[(tries - 1) % len(_FIRST_BETAS)]))
+        if len(finalists := self._plausible(3 * COMPARABLE)[:_FINALISTS]) > 1:
+            self._modes = []
+            for mode in finalists:
+                self._add(explorer.run(mode.best.end, LONG), mode.is_first)
+        return self._plausible(COMPARABLE)
+
+    def _sparse(self, start: Values) -> Values:
+        """PyMC starts indicators at 1 if their prior is even, which for thousands is a plateau."""
+        explorer = self._explorer
+        names = [explorer.state.space.members[k].name for k in explorer.plan.indicators]
+        explorer.load(sparse := start | {name: np.zeros_like(start[name]) for name in names})
+        return sparse if names and explorer.is_possible() else start
+
+    def _add(self, found: Try | None, is_first: bool = False) -> None:
+        if found is None:
+            return
+        for mode in self._modes:
+            if not self._comparison.are_apart(mode.best.history, found.history):
+                mode.hits += 1
+                mode.is_first |= is_first
+                mode.best = max(mode.best, found, key=_sure_score)
+                break
+        else:
+            self._modes.append(Mode(found, is_first=is_first))
+        self._modes.sort(key=lambda mode: -mode.best.score)
+        del self._modes[2 * _FINALISTS :]
+
+    def _is_enough(self, tries: int) -> bool:
+        explorer = self._explorer
+        sweep = explorer.cost / max(explorer.sweeps, 1)
+        chain = self._length * (explorer.plan.overhead + sweep / 2)
+        spent = explorer.cost * (1 + 1 / tries)  # after one more
+        if spent > max(_HARD_SHARE * chain, _HARD_FREE) or tries >= _MAX_HARD_TRIES:
+            return True
+        is_spent = spent > max(_SHARE * chain, _FREE) or tries >= _MAX_TRIES
+        if len(self._modes) == 1 and not self._has_empty_label():
+            return tries >= _MIN_TRIES and is_spent
+        is_confirmed = not self._modes or self._modes[0].hits >= _CONFIRMATIONS
+        return tries >= _MIN_HARD_TRIES and is_spent and is_confirmed
+
+    def _has_empty_label(self) -> bool:
+        """Tries often agree on a mode in which one component does the work of two."""
+        sites = self._modes[0].best.history[-1].astype(np.int64)
+        for group in self._explorer.plan.groups:
+            sizes = np.bincount(group.labels_in(sites), minlength=group.count)
+            if sizes.min() < _NEARLY_EMPTY * sizes.mean():
+                return True
+        return False
+
+    def _plausible(self, margin: float) -> list[Mode]:
+        if not self._modes:
+            return []
+        best = self._modes[0].best
+        return [
+            mode
+            for mode in self._modes
+            if best.score - mode.best.score < margin + 2 * math.hypot(best.error, mode.best.error)
+        ]
+
+
+def _sure_score(found: Try) -> float:
+    return found.score - found.error
+
+
+def choose(modes: Sequence[Mode], rng: Generator) -> Mode:
+    """By their estimated weights, so that chains part where the posterior does."""
+    scores = np.array([mode.best.score for mode in modes])
+    return modes[int(np.argmax(scores + rng.gumbel(size=scores.size)))]

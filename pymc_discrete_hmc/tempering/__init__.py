@@ -1,0 +1,1 @@
+"""Parallel tempering inside one step, and the evidence that it yields."""
