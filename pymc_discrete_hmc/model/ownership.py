@@ -74,7 +74,7 @@ class Survey:
         state = State(prepared.space, prepared.others)
         state.sites[:] = prepared.space.state_of(prepared.point)
         for variable in self.transforms:
-            x = state.values[variable]
+            x: np.ndarray = state.values[variable]
             if x.dtype.kind == "f":
                 x += spread * rng.standard_normal(x.shape)
             elif variable in self.members and not keeps_sites:
@@ -86,8 +86,8 @@ class Survey:
         if member.support.kind in (PERMUTATION, COMPOSITION):
             return rng.permuted(x, axis=-1) if self.has_even_bounds(member) else x
         is_narrow = upper - lower < FEW_VALUES
-        ends = np.where(is_narrow, [lower, upper], [x, np.minimum(x + 1, upper)])
-        return rng.integers(*ends, endpoint=True)
+        low, high = np.where(is_narrow, [lower, upper], [x, np.minimum(x + 1, upper)])
+        return rng.integers(low, high, endpoint=True)
 
     def bounds(self, member: Member) -> list[np.ndarray]:
         sites = self.prepared.space.sites
@@ -144,12 +144,12 @@ class Survey:
         results = program(*(np.asarray(values[v], v.type.dtype) for v in program.inputs))
         return [np.asarray(x, float).ravel() for x in results]
 
-    def disturbed(self, variable: Variable, index: tuple = (...,)) -> np.ndarray:
-        """With these entries raised, by amounts that a fixed sum cannot cancel."""
+    def disturbed(self, variable: Variable, index: tuple, is_even: bool = False) -> np.ndarray:
+        """With these entries raised. Unless the amounts are even, no fixed sum can cancel them."""
         packing = self.packing(variable)
         x = packing.unpack(self.state.values[variable]).copy()
         if (member := self.members.get(variable)) is None:
-            x[index] += self.rng.uniform(0.2, 0.7, np.shape(x[index]))
+            x[index] += 0.5 if is_even else self.rng.uniform(0.2, 0.7, np.shape(x[index]))
         elif member.support.kind in (PERMUTATION, COMPOSITION):
             x[index] = np.roll(x, 1, axis=-1)[index]
         else:
@@ -195,25 +195,30 @@ class Experiment:
             if (differs := ~np.isclose(ours, theirs, 1e-7, 0)).any():
                 yield number, ours[differs], theirs[differs]
 
-    def _judge(self, variable: Variable, index: tuple, label: int, other: int) -> tuple[bool, bool]:
-        """Whether some term shows the entries to be the label's own, and whether its weight."""
-        value = self._survey.disturbed(variable, index)
-        is_own = is_weight = False
-        for number, ours, theirs in self._contrasts(variable, value, label, other):
-            is_own |= not theirs.any()
-            is_weight |= number not in self._survey.observed and bool(np.all(ours * theirs < 0))
-        return is_own, is_weight
+    def _is_own(self, variable: Variable, index: tuple, label: int, other: int) -> bool:
+        """Whether some term shows these entries to matter to the label, and not to the other."""
+        contrasts = self._contrasts(variable, self._survey.disturbed(variable, index), label, other)
+        return any(not theirs.any() for _, _, theirs in contrasts)
+
+    def _favours(self, variable: Variable, index: tuple, label: int, other: int) -> set[tuple]:
+        """The terms in which raising these entries favours one of two labels, and if the first."""
+        value = self._survey.disturbed(variable, index, is_even=True)
+        return {
+            (number, ours[0] > 0)
+            for number, ours, theirs in self._contrasts(variable, value, label, other)
+            if number not in self._survey.observed and np.all(ours * theirs < 0)
+        }
 
     def roles(self) -> Roles:
         count = len(self._labels)
         slots = [slot for v in self._variables for slot in self._survey.slots(v, count)]
         own, weights = set(), set()
         for variable, axis in slots[:_MOST_AXES]:
-            before = (slice(None),) * axis
-            is_own, is_weight = self._judge(variable, (*before, 0), 0, -1)
-            if is_own and self._judge(variable, (*before, -1), -1, 0)[0]:
+            # Both ends must agree, or the axis may have its length by chance.
+            first, last = ((variable, (*[slice(None)] * axis, k), k, -1 - k) for k in (0, -1))
+            if self._is_own(*first) and self._is_own(*last):
                 own.add((variable, axis))
-            elif is_weight:
+            elif (terms := self._favours(*first)) and terms & self._favours(*last):
                 weights.add((variable, axis))
         taken = {variable for variable, _ in own | weights}
         families = list(self._families([v for v in self._variables if v not in taken]))
@@ -257,7 +262,7 @@ class Experiment:
 
     def _owner(self, variable: Variable) -> int | None:
         count = len(self._labels)
-        owners = (k for k in range(count) if self._judge(variable, (...,), k, k - 1)[0])
+        owners = (k for k in range(count) if self._is_own(variable, (...,), k, k - 1))
         return next(owners, None)
 
     def couples_labels(self) -> bool:
