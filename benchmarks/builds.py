@@ -19,7 +19,8 @@ from typing import NamedTuple
 
 import pymc as pm
 
-from benchmarks.many_variables import FORMS, recapture
+from benchmarks.many_variables import FORMS
+from benchmarks.peers.problems.ecology import recapture
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.ratios import target
 
@@ -34,9 +35,16 @@ class Result(NamedTuple):
     memory: float  # the process's peak, in GB
 
 
-def to_first_draw(name: str, count: int, as_vector: bool) -> Result:
+def model_of(name: str, count: int, as_vector: bool) -> pm.Model:
+    if name == "recapture":
+        return recapture().model
     with pm.Model() as model:
-        recapture() if name == "recapture" else FORMS[name](count, as_vector)
+        FORMS[name](count, as_vector)
+    return model
+
+
+def to_first_draw(name: str, count: int, as_vector: bool) -> Result:
+    model = model_of(name, count, as_vector)
     start = time.process_time()
     step = DiscreteHMC(model=model)
     build = time.process_time() - start

@@ -76,23 +76,4 @@ def conjugate(count: int, as_vector: bool) -> None:
     _observe(_label_chain(count, as_vector, moves), lambda z: means[z])
 
 
-def recapture(animals: int = 300, occasions: int = 7) -> None:
-    """A Cormack-Jolly-Seber model, with a variable for who is alive at each occasion."""
-    rng = np.random.default_rng(5)
-    first = rng.integers(0, occasions - 1, animals)
-    alive, seen = np.zeros((2, animals, occasions), int)
-    for i in range(animals):
-        alive[i, first[i]] = seen[i, first[i]] = 1
-        for t in range(first[i] + 1, occasions):
-            alive[i, t] = alive[i, t - 1] * (rng.random() < 0.7)
-            seen[i, t] = alive[i, t] * (rng.random() < 0.45)
-    survival, detection = pm.Beta("phi", 1, 1, shape=occasions - 1), pm.Beta("p", 1, 1)
-    before = pt.as_tensor((first == 0).astype(int))
-    for t in range(1, occasions):
-        marked = np.flatnonzero(first < t)
-        z = pm.Bernoulli(f"z{t}", survival[t - 1] * before[marked])
-        pm.Bernoulli(f"y{t}", detection * z, observed=seen[marked, t])
-        before = pt.as_tensor((first == t).astype(int))[marked].set(z)
-
-
 FORMS = {f.__name__: f for f in (summed, chain, stacked, labels, continuous, conjugate)}
