@@ -31,6 +31,15 @@ def _counts() -> pm.Model:
     return model
 
 
+def _outliers() -> pm.Model:
+    """It has enough sites for the default options to sum them out, and so to use NUTS."""
+    with pm.Model() as model:
+        is_outlier = pm.Bernoulli("is_outlier", logit_p=pm.Normal("odds", -2), shape=80)
+        scale = pm.LogNormal("scale") * (1 + 4 * is_outlier)
+        pm.Logistic("y", 0, scale, observed=np.linspace(-2, 2, 80) ** 3)
+    return model
+
+
 def _models() -> list[pm.Model]:
     """None is among the problems, whose own code has to stay cold."""
     with pm.Model() as ordering:
@@ -42,7 +51,8 @@ def _models() -> list[pm.Model]:
         z = pm.Categorical("z", pm.Dirichlet("w", [1.0, 1.0]), shape=3)
         pm.Normal("y", pm.Normal("mu", shape=2)[z], observed=[0.0, 1.0, 2.0])
         pm.Bernoulli("x", pm.Beta("p", 1, 1, shape=2)[z], observed=[0, 1, 1])
-    return [families, _chain(), _counts(), zoo.ssvs_switch("tiny"), ordering, independent]
+    selection = zoo.ssvs_switch("tiny")
+    return [families, _chain(), _counts(), _outliers(), selection, ordering, independent]
 
 
 if __name__ == "__main__":
