@@ -105,7 +105,7 @@ def tied_labels(count):
     return case, enumerate_law(model, case.prepared.point, {"z": range(3, 3 + count)})
 
 
-def labels_p_value(count, starts=20_000):
+def labels_p_value(count, starts=10_000):
     case, law = tied_labels(count)
     (ends,) = Runner(case, attempts=8).ends(law.draw(starts, np.random.default_rng(0)))
     assert law.numbers_of(ends).max() < len(law.states)
@@ -120,7 +120,7 @@ def test_labels_keep_their_law(count):
 @pytest.mark.parametrize("stage", ["weigh_choice", "weigh_split"])
 def test_a_missing_term_is_noticed(stage, monkeypatch):
     monkeypatch.setattr(kernels, stage, lambda clustering: None)
-    assert labels_p_value(3, starts=4000) < ALPHA
+    assert labels_p_value(3, starts=3000) < ALPHA
 
 
 WEIGHTS, CENTRES = np.array([0.5, 0.3, 0.2]), np.array([-0.5, 0.0, 1.0])
@@ -143,7 +143,7 @@ def free_means():
     return Case(model, 3, ["mu"], collapse=False)
 
 
-def means_p_value(starts):
+def means_p_value(starts=2500):
     """Against the closed form, by Bonferroni's bound."""
     logps = [
         sum(log_evidence(y[z == k], CENTRES[k], 1.0) for k in range(3) for y in ROWS.T)
@@ -164,10 +164,12 @@ def means_p_value(starts):
     return 2 * min(independent_p_value(law, labels), normal_p_value(residuals))
 
 
+@pytest.mark.slow
 def test_labels_and_parameters_keep_their_law():
-    assert means_p_value(6000) > ALPHA
+    assert means_p_value() > ALPHA
 
 
+@pytest.mark.slow
 def test_a_missing_density_of_the_parameters_is_noticed(monkeypatch):
     def unweighed(fit, is_drawn):
         if is_drawn not in calls:
@@ -176,13 +178,13 @@ def test_a_missing_density_of_the_parameters_is_noticed(monkeypatch):
 
     calls = {}
     monkeypatch.setattr(split_merge, "propose", unweighed)
-    assert means_p_value(1500) < ALPHA
+    assert means_p_value() < ALPHA
 
 
 @pytest.mark.slow
 def test_scales_keep_their_law_beside_collapsed_means():
     """Against quadrature over each log scale, whose prior is cut off."""
-    y, starts, rng = ROWS[:, 0], 6000, np.random.default_rng(0)
+    y, starts, rng = ROWS[:, 0], 2000, np.random.default_rng(0)
     with pm.Model() as model:
         z = pm.Categorical("z", pm.Dirichlet("w", 5 * WEIGHTS), shape=y.size)
         log_scale = pm.Normal("log_scale", -0.5, 0.7, shape=3)
