@@ -116,6 +116,14 @@ def recapture_in_two_states():
         pm.Categorical(f"y{t}", sights[z], observed=seen)
 
 
+def recapture(seen=((0, 1, 0), (1, 1, 0))):
+    """A sighting makes a site certain, also in the middle of a chain."""
+    phi, p, z = pm.Beta("phi", 2, 2), pm.Beta("p", 2, 2), np.ones(len(seen))
+    for t, column in enumerate(np.transpose(seen)):
+        z = pm.Bernoulli(f"z{t}", phi * z, initval=np.ones(len(seen), int))
+        pm.Bernoulli(f"y{t}", p * z, observed=column)
+
+
 def dynamic_occupancy():
     stays, comes, p = (pm.Beta(name, 2, 2) for name in ("stays", "comes", "p"))
     z = pm.Bernoulli("z", 0.6, shape=2)
@@ -191,6 +199,7 @@ OTHERS = [
     chains_by_logp,
     chain_of_variables,
     switching_autoregression,
+    recapture,
     recapture_in_two_states,
     dynamic_occupancy,
     nested_indicators,
@@ -323,3 +332,14 @@ def test_memory_and_work_are_linear_in_the_sites():
         return np.array([first.gradient.size, first.conditionals.size, first.gradient.cost])
 
     assert np.all(sizes(1000) < 12 * sizes(100))
+
+
+@pytest.mark.slow
+def test_chains_that_end_alike_share_their_sums():
+    def cost(seen):
+        prepared, parts = parts_of(recapture, seen)
+        return parts.summation(prepared.owned).first.gradient.cost
+
+    histories = np.array(list(itertools.product([0, 1], repeat=6)))
+    one_of_each_ending = np.tri(7, 6, -1, dtype=int)
+    assert cost(histories) < 1.5 * cost(one_of_each_ending)

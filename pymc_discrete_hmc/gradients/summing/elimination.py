@@ -107,6 +107,8 @@ class Elimination:
             parts = [
                 _aligned([x[k].entries for x in owned], own, shape) for k, own in enumerate(places)
             ]
+            if len(shape) > 1:
+                self._take_out_certain(parts, [k for k, own in enumerate(places) if len(own) == 1])
             *smaller, largest = parts or [np.array(ZERO)]
             a, b, _ = np.broadcast_arrays(
                 largest, self._added(smaller), np.empty((len(cliques), *shape))
@@ -115,6 +117,19 @@ class Elimination:
             self._batches.append(([clique.site for clique in cliques], a, b, sums))
             for clique, entries in zip(cliques, sums, strict=True):
                 self._file(Table(clique.parents, entries))
+
+    def _take_out_certain(self, parts: list[Ints], lone: Sequence[int]) -> None:
+        """Where the tables of a site alone allow one label, move their entries to the totals.
+
+        The sums after it then forget what came before, so chains that end alike share their nodes.
+        """
+        if not lone:
+            return
+        is_possible = np.all([parts[k] != IMPOSSIBLE for k in lone], axis=0)
+        is_certain = is_possible & (is_possible.sum(axis=-1, keepdims=True) == 1)
+        for k in lone:
+            self._totals.extend(parts[k][is_certain])
+            parts[k] = np.where(is_certain, ZERO, parts[k])
 
     def _added(self, parts: Sequence[Ints]) -> Ints:
         if len(parts) < 2:
