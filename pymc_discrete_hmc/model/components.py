@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_discrete_hmc.dynamics.sites import FEW_VALUES, INTEGERS, LABELS
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.ownership import Experiment, Roles, Slot, Survey
-from pymc_discrete_hmc.model.per_component import Axes, Family, Holder, Odds, Triangles
+from pymc_discrete_hmc.model.per_component import Axes, Family, Holder, Odds, Sticks, Triangles
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Ints
@@ -189,7 +189,7 @@ def _guesses(
 ) -> Iterator[Roles]:
     """With further axes, which only a symmetry can confirm: those of hyperparameters, say."""
     free = [v for v in survey.transforms if v in density.graph.others and survey.can_reorder(v)]
-    taken = roles.odds.union(*roles.families)
+    taken = roles.odds.union(roles.sticks, *roles.families)
     slots = [slot for v in free if v not in taken for slot in survey.slots(v, plain.count)]
     slots = [slot for slot in slots if slot not in roles.links]
     new = [slot for slot in slots if slot[0] not in plain.variables]
@@ -223,6 +223,7 @@ def _holders(survey: Survey, roles: Roles, barred: frozenset[Variable]) -> tuple
         offers += [Axes(v, axes, survey.packing(v))] if axes else []
         offers += [Family(family) for family in roles.families if family[0] is v]
         offers += [Odds(v)] if v in roles.odds else []
+        offers += [Sticks(v)] if v in roles.sticks else []
         for holder in offers:
             if taken.isdisjoint(holder.variables):
                 holders.append(holder)

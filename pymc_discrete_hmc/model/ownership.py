@@ -15,7 +15,7 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.dynamics.sites import COMPOSITION, FEW_VALUES, PERMUTATION
-from pymc_discrete_hmc.model.per_component import Packing
+from pymc_discrete_hmc.model.per_component import Packing, Sticks
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Floats
@@ -36,6 +36,7 @@ class Roles(NamedTuple):
     weights: frozenset[Slot]  # entry k favours label k at the cost of the others
     families: frozenset[tuple[Variable, ...]]
     odds: frozenset[Variable]  # they favour one of two labels
+    sticks: frozenset[Variable]  # the breaks of a stick, along their last axis
     halved: frozenset[Variable]  # squares, of which only one triangle matters
 
     @property
@@ -45,7 +46,7 @@ class Roles(NamedTuple):
     @property
     def links(self) -> frozenset:
         """Variables that share one of these have the same components."""
-        return self.own | self.weights | self.families
+        return self.own | self.weights | self.families | self.sticks
 
 
 class Survey:
@@ -211,7 +212,9 @@ class Experiment:
 
     def roles(self) -> Roles:
         count = len(self._labels)
-        slots = [slot for v in self._variables for slot in self._survey.slots(v, count)]
+        sticks = [v for v in self._variables[:_MOST_AXES] if self._is_stick(v)]
+        variables = [v for v in self._variables if v not in sticks]
+        slots = [slot for v in variables for slot in self._survey.slots(v, count)]
         own, weights = set(), set()
         for variable, axis in slots[:_MOST_AXES]:
             # Both ends must agree, or the axis may have its length by chance.
@@ -221,11 +224,27 @@ class Experiment:
             elif (terms := self._favours(*first)) and terms & self._favours(*last):
                 weights.add((variable, axis))
         taken = {variable for variable, _ in own | weights}
-        families = list(self._families([v for v in self._variables if v not in taken]))
-        rest = [v for v in self._variables if v not in taken.union(*families)]
+        families = list(self._families([v for v in variables if v not in taken]))
+        rest = [v for v in variables if v not in taken.union(*families)]
         odds = [v for v in rest[:_MOST_AXES] if count == 2 and self._is_odds(v)]
         halved = [v for v in taken if self._is_halved(v, [k for x, k in own if x is v])]
-        return Roles(*map(frozenset, (own, weights, families, odds, halved)))
+        return Roles(*map(frozenset, (own, weights, families, odds, sticks, halved)))
+
+    def _is_stick(self, variable: Variable) -> bool:
+        """Whether reordering its pieces reorders the labels' weights."""
+        count, x = len(self._labels), self._survey.state.values[variable]
+        is_share = self._survey.transform_name(variable) in ("logodds", "interval")
+        if not is_share or x.shape[-1:] not in [(count - 1,), (count,)]:
+            return False
+        changes = {variable: x.copy()}
+        Sticks(variable).reorder(changes, np.roll(np.arange(count), -1))
+        return self._trades_places(changes)
+
+    def _trades_places(self, changes: dict) -> bool:
+        """Whether, after the changes, some term gives the first label what the second had."""
+        changed = self._run(self._program, 0, changes)
+        triples = zip(changed, self._baseline(0), self._baseline(1), strict=True)
+        return any(np.allclose(x, b) and not np.allclose(a, b) for x, a, b in triples)
 
     def _is_halved(self, variable: Variable, axes: list[int]) -> bool:
         survey = self._survey
@@ -244,9 +263,7 @@ class Experiment:
         is_real = self._survey.transform_name(variable) in ("logodds", "interval", "")
         if variable in self._survey.members or not is_real:
             return False
-        mirrored = self._run(self._program, 0, {variable: -self._survey.state.values[variable]})
-        triples = zip(mirrored, self._baseline(0), self._baseline(1), strict=True)
-        return any(np.allclose(x, b) and not np.allclose(a, b) for x, a, b in triples)
+        return self._trades_places({variable: -self._survey.state.values[variable]})
 
     def _families(self, variables: Sequence[Variable]) -> Iterator[tuple[Variable, ...]]:
         """Among variables that are alike, the model's order says which correspond."""

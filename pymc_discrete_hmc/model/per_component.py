@@ -1,6 +1,6 @@
 """The ways in which variables hold something for each component, and how they follow a relabelling.
 
-Each map is linear in the value variables and has finite order, so it needs no Jacobian.
+Each map keeps volume in the value variables, so it needs no Jacobian.
 """
 
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
+from scipy.special import log_expit
 
 from pymc_discrete_hmc.collapse.coordinates import SIMPLEX
 from pymc_discrete_hmc.native.buffer import Floats, Ints
@@ -122,4 +123,27 @@ class Odds(NamedTuple):
             values[self.variable][...] *= -1
 
 
-Holder = Axes | Triangles | Family | Odds
+class Sticks(NamedTuple):
+    """The log odds of the breaks of a stick, whose pieces are the weights.
+
+    The weights' Jacobian is the product of all pieces, which no reordering changes.
+    """
+
+    variable: Variable
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (self.variable,)
+
+    def reorder(self, values: Values, sources: Ints) -> None:
+        """With a break for every component, what is left over stays last."""
+        x = values[self.variable]
+        end = np.zeros((*x.shape[:-1], 1))
+        logs = np.concatenate([log_expit(x), end], axis=-1)
+        logs[..., 1:] += log_expit(-x).cumsum(axis=-1)
+        logs[..., : sources.size] = logs[..., sources]
+        later = np.logaddexp.accumulate(logs[..., :0:-1], axis=-1)[..., ::-1]
+        x[...] = logs[..., :-1] - later
+
+
+Holder = Axes | Triangles | Family | Odds | Sticks

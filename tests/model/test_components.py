@@ -7,12 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy.special import expit
 
 from pymc_discrete_hmc import Mallows, Permutation
 from pymc_discrete_hmc.collapse import find_collapse
 from pymc_discrete_hmc.model.components import Components, find_components
 from pymc_discrete_hmc.model.ownership import Survey
-from pymc_discrete_hmc.model.per_component import Packing
+from pymc_discrete_hmc.model.per_component import Packing, Sticks
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.variables import choose_variables
 from pymc_discrete_hmc.ratios.check import Reference
@@ -121,6 +122,16 @@ def ordered():
     pm.Normal("y", mu[labels()], observed=Y)
 
 
+def sticks(breaks=2):
+    v = pm.Beta("v", 1, 2, shape=breaks)
+    w = (pt.concatenate([v, [1.0]]) * pt.concatenate([[1.0], pt.cumprod(1 - v)]))[:3]
+    pm.Normal("y", pm.Normal("mu", shape=3)[pm.Categorical("z", w / w.sum(), shape=N)], observed=Y)
+
+
+def sticks_with_a_rest():
+    sticks(3)
+
+
 def pinned():
     z = labels()
     pm.Potential("known", pt.switch(pt.eq(z[0], 0), 0, -np.inf))
@@ -191,6 +202,8 @@ EXPECTED = {
     named: ("mu", "mu w", [0, 1, 0]),
     barely_named: ("mu", "mu w", [0, 1, 2]),
     ordered: ("", "w", [0, 1, 2]),
+    sticks: ("mu", "mu v", [0, 1, 2]),
+    sticks_with_a_rest: ("mu", "mu v", [0, 1, 2]),
     pinned: ("mu", "mu w", [0, 1, 1]),
 }
 
@@ -255,6 +268,21 @@ def test_zero_sums_are_unpacked_as_pymc_does():
     expected = transform.backward(pt.as_tensor(x)).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(packing.unpack(x), expected)
     np.testing.assert_allclose(packing.pack(expected), x)
+
+
+@pytest.mark.parametrize("breaks", [3, 4])
+def test_reordering_the_pieces_of_a_stick_keeps_volume(breaks):
+    def reordered(x):
+        Sticks("v").reorder({"v": x}, np.array([2, 1, 0, 3]))
+        return x
+
+    def pieces(x):
+        return np.append(expit(x), 1) * np.append(1, expit(-x).cumprod())
+
+    x, steps = Y[:breaks], 1e-6 * np.eye(breaks)
+    np.testing.assert_allclose(pieces(reordered(x.copy()))[:4], pieces(x)[[2, 1, 0, 3]])
+    slopes = (reordered(x + steps) - reordered(x - steps)) / 2e-6
+    assert abs(np.linalg.det(slopes)) == pytest.approx(1)
 
 
 def test_alignment_undoes_a_relabelling_within_classes_only():
