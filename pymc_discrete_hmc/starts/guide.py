@@ -15,7 +15,8 @@ from pymc_discrete_hmc.updates.context import Context
 _PATIENCE = 20  # draws in which the other steps must have moved their variables
 _USUAL_LENGTH = 2000
 _RELABELLINGS = 25, 50, 100  # draws after the search. Later ones would spoil tuned metrics
-_EARLIEST_VERDICT, _LATEST_VERDICT = 100, 1000
+# Before 6.3, PyMC does not say how long a chain is, so the verdict cannot wait for its end.
+_EARLIEST_VERDICT, _LATEST_VERDICT = 40, 1000
 _HISTORY_WORDS, _MIN_HISTORY = 2**21, 16
 
 RIVALS = (

@@ -13,7 +13,7 @@ from pymc_discrete_hmc.spaces.space import Member, Space
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.tracker import Tracker
 
-_MOST_LABELS, _FEW_WEIGHTS = 1024, 4096
+_MOST_LABELS = 4096
 _WIDEST_BOX = 1e5  # of a bounded integer. A wider one is scattered as if it had no bounds
 _MOVES_IN_A_SWEEP, _MOST_VISITS = 128, 32  # a small variable gets more visits
 _SPARE_INDICATORS = 2
@@ -77,11 +77,12 @@ class AnnealedSweep:
 
 
 def _is_listed(member: Member, widths: np.ndarray) -> bool:
-    most = {LABELS: _MOST_LABELS, INTEGERS: FEW_VALUES}.get(member.support.kind)
-    return most is not None and (widths.max(initial=1) <= most or widths.sum() <= _FEW_WEIGHTS)
+    """Only where the scan too tries every value. Else tries would hide what it cannot cross."""
+    most = {LABELS: _MOST_LABELS, INTEGERS: FEW_VALUES}.get(member.support.kind, 0)
+    return bool(most) and widths.max(initial=1) <= most
 
 
 def _lean(space: Space, number: int, typical: Ints) -> float:
     values = typical[space.members[number].span]
-    on = values.sum() + _SPARE_INDICATORS
+    on = int(values.sum()) + _SPARE_INDICATORS
     return min(float(np.log(on / max(values.size - on, 1))), 0.0)

@@ -105,7 +105,7 @@ class Explorer:
         before = self.state.to_point()
         for variable in self.plan.continuous:
             values = self.state.values[variable]
-            values += self._context.rng.uniform(-1, 1, values.shape)
+            values[...] = values + self._context.rng.uniform(-1, 1, values.shape)
         self.state.touch()
         if not self.is_possible():
             self.state.load(before)

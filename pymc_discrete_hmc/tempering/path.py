@@ -55,8 +55,8 @@ def _tempered(
             yield from ((name, part) for part in _raised(Split([graph], facts), beta))
         else:
             yield name, graph
-        if value := improper.get(name):
-            yield name, (1 - beta) * _stand_in(value, prepared.point[value.name])
+        if name in improper:
+            yield name, (1 - beta) * _stand_in(improper[name], prepared.point[improper[name].name])
 
 
 def _raised(split: Split, beta: Variable) -> Iterator[Variable]:

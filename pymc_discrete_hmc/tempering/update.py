@@ -71,10 +71,18 @@ class _Memory:
 
 def _new_ladder(betas: Floats, sites: Ints, numbers: Floats) -> Ladder:
     count = betas.size
-    flags = np.zeros((2, count), np.int64)
-    scans, seen = np.zeros(1, np.int64), np.zeros((_RING, count))
     return Ladder(
-        betas, sites, numbers, np.zeros(count), *flags, scans, seen, *np.ones((3, count - 1))
+        betas,
+        sites,
+        numbers,
+        energies=np.zeros(count),
+        is_new=np.zeros(count, np.int64),
+        origins=np.zeros(count, np.int64),
+        scans=np.zeros(1, np.int64),
+        seen=np.zeros((_RING, count)),
+        guesses=np.zeros(count - 1),
+        upward=np.ones(count - 1),
+        downward=np.ones(count - 1),
     )
 
 
@@ -95,7 +103,8 @@ class _Replicas(Tuner):
         state = self._context.state
         betas = spacing.first_betas(self._update.count or _FIRST_REPLICAS)
         numbers = np.concatenate([[], *(state.values[v] for v in self._plan.continuous)], axis=None)
-        ladder = _new_ladder(betas, *(np.tile(x, (betas.size, 1)) for x in (state.sites, numbers)))
+        rows = betas.size, 1
+        ladder = _new_ladder(betas, np.tile(state.sites, rows), np.tile(numbers, rows))
         return _Memory(ladder, [None] * betas.size, np.array([2]), np.zeros(3), np.zeros(1))
 
     def _bind(self) -> None:

@@ -46,20 +46,22 @@ class _RateTuner(Tuner):
         self.accounts: Floats = np.zeros(_ACCEPTED + 1)
         self.accounts[[_RATE, _CREDIT]] = 1 / REVIEW, 1.0
         self._cost = 0.0
+        self._early = np.zeros_like(self.accounts)
 
     def update(self, draw: Draw) -> None:
         self._cost += draw.cost
+        if draw.date.draws == REVIEW:  # the way from the start says nothing of later acceptances
+            self._early = self.accounts.copy()
         if draw.date.draws == 1 or draw.date.is_review:
             self._review(draw.date.draws)
-        if draw.date.draws == REVIEW:  # those on the way from the start say nothing of later ones
-            self.accounts[_ACCEPTED] = 0
 
     def _review(self, draws: int) -> None:
-        runs, cost, accepted = self.accounts[_RUNS:]
+        runs, cost = self.accounts[[_RUNS, _COST]]
         affordable = (self._cost - cost) / draws / max(cost / runs, 1.0)
         rate = min(_LEAST_SHARE * affordable, _MOST_IDLE_RATE)
-        if accepted:
-            wanted = _WANTED_ACCEPTANCES * runs / accepted
+        late = self.accounts - self._early
+        if late[_ACCEPTED]:
+            wanted = _WANTED_ACCEPTANCES * late[_RUNS] / late[_ACCEPTED]
             rate = max(rate, min(wanted, _MOST_SHARE * affordable, _MOST_RATE))
         self.accounts[_RATE] = rate
 

@@ -8,11 +8,12 @@ from scipy import stats
 
 from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.collapse import normal, search
-from pymc_discrete_hmc.native.calls import Call
+from pymc_discrete_hmc.dynamics import slices
+from pymc_discrete_hmc.native.cache import routine
+from pymc_discrete_hmc.native.calls import Call, repeated
 from pymc_discrete_hmc.ratios.nodes.moments import RunningMoments
 from pymc_discrete_hmc.sampler.audit import AuditCalendar
 from pymc_discrete_hmc.sampler.configure import choose_schedule
-from pymc_discrete_hmc.updates import slices
 from pymc_discrete_hmc.updates.schedule import Schedule
 from pymc_discrete_hmc.updates.tracker import SiteUpdate, Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update
@@ -20,6 +21,7 @@ from tests.exactness import ALPHA, INTERPRETED, logp_function, perturbed_point
 from tests.insides import (
     scheduled,
 )
+from tests.kernels import recompiled
 from tests.sampling import sample
 from tests.steps.test_collapsing import assert_mixture_is_exact, mixture
 
@@ -102,13 +104,19 @@ def two_modes(x):
     return np.logaddexp(-0.5 * (x / 0.05) ** 2 + np.log(20), -0.5 * (x - 4) ** 2)
 
 
-def p_value_of_slices(scale):
+def p_value_of_slices(scale, kernels=slices):
     """From exact starts. The narrow mode is where doubling needs its test."""
     rng = np.random.default_rng(0)
     starts = np.where(rng.random(3000) < 0.5, rng.normal(0, 0.05, 3000), rng.normal(4, 1, 3000))
-    for _ in range(4):
-        starts = [slices.slice_draw(lambda x: two_modes(x / scale), scale * x, rng) for x in starts]
-        starts = np.array(starts) / scale
+    x, logp = np.zeros(1), np.zeros(1)
+    evaluate = Call(lambda: logp.fill(two_modes(x.item() / scale)))
+    arrays = slices.Slices(x, evaluate.cell, logp, np.ones(1), np.zeros(1))
+    sweeps = repeated(np.array([4]), Call(kernels.sweep_slices, arrays, rng))
+    for k, start in enumerate(starts):
+        x[0] = scale * start
+        evaluate()
+        sweeps()
+        starts[k] = x[0] / scale
     cdf = lambda x: (stats.norm.cdf(x, 0, 0.05) + stats.norm.cdf(x, 4)) / 2  # noqa: E731
     return stats.kstest(starts, cdf).pvalue
 
@@ -119,9 +127,13 @@ def test_slices_keep_the_law_at_any_scale(scale):
     assert p_value_of_slices(scale) > ALPHA
 
 
-def test_doubling_without_its_test_is_noticed(monkeypatch):
-    monkeypatch.setattr(slices, "leads_back", lambda *_: True)
-    assert p_value_of_slices(1e3) < ALPHA
+@routine
+def always_leads_back(slices, k, level, start, x, low, high):
+    return True
+
+
+def test_doubling_without_its_test_is_noticed():
+    assert p_value_of_slices(1e3, recompiled(slices, leads_back=always_leads_back)) < ALPHA
 
 
 def a_far_start():
@@ -225,7 +237,7 @@ def test_one_of_two_equal_modes_is_not_taken_for_certain(chain_warnings):
         k = pm.DiscreteUniform("k", 0, 2000)
         pm.Normal("y", abs(k - 1437), 0.1, observed=437.0)
         sample()
-    assert "'k' never moved" in chain_warnings()[0]
+    assert "rival modes" in " ".join(chain_warnings())
 
 
 class Meddling(SiteUpdate):
