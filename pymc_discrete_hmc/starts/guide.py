@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_discrete_hmc.model.components import Components
-from pymc_discrete_hmc.sampler.labelling import common_order
+from pymc_discrete_hmc.starts.labelling import common_order
 from pymc_discrete_hmc.starts.modes import Comparison
 from pymc_discrete_hmc.starts.search import COMPARABLE, LONG, Search, choose
-from pymc_discrete_hmc.starts.tries import Explorer, SearchPlan, Values
+from pymc_discrete_hmc.starts.tries import Explorer, SearchPlan, Try, Values
 from pymc_discrete_hmc.updates.context import Context
 
 _PATIENCE = 20  # draws in which the other steps must have moved their variables
@@ -35,7 +35,7 @@ class _Record:
     searched_at: int | None = None
     is_over: bool = False
     relabels: bool = False
-    candidates: list[Values] = dataclasses.field(default_factory=list)  # a state in each mode
+    candidates: list[Try] = dataclasses.field(default_factory=list)  # which may be rivals
     history: list[np.ndarray] = dataclasses.field(default_factory=list)
     period: int = 1  # of the history
 
@@ -120,8 +120,9 @@ class Guide:
         modes = search.modes(start, is_given)
         record.start, record.searched_at = None, record.draws
         self._ratios += explorer.ratios
-        if len(modes) > 1 and plan.holds_all and not self._crosses_modes:
-            record.candidates = [mode.best.end for mode in modes]
+        finalists = [found for mode in modes for found in mode.finalists]
+        if len(finalists) > 1 and plan.holds_all and not self._crosses_modes:
+            record.candidates = finalists
         if not modes or (is_given and any(mode.is_first for mode in modes)):
             return False
         best = choose(modes, context.rng).best
@@ -184,9 +185,13 @@ class Guide:
         if len(later) < _MIN_HISTORY // 4:
             return
         comparison = Comparison(self._plan.density.space, self._plan.groups)
+        if not (
+            candidates := [x for x in candidates if comparison.never_reaches(later, x.history)]
+        ):
+            return
         explorer, own = self._new_explorer(), None
         for candidate in candidates:
-            rival = explorer.run(candidate, LONG)
+            rival = explorer.run(candidate.end, LONG)
             if rival and comparison.never_reaches(later, rival.history):
                 own = own or explorer.run(self._context.state.to_point(), LONG)
                 if own and rival.score > own.score - COMPARABLE:

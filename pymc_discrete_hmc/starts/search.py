@@ -30,8 +30,10 @@ _NEARLY_EMPTY = 0.05  # of a label's even share
 @dataclasses.dataclass
 class Mode:
     best: Try
+    is_first: bool  # the chain's own start led here
     hits: int = 1
-    is_first: bool = False  # the chain's own start led here
+    # Short tries that seemed to be apart. Long ones may have crossed where the chain cannot.
+    finalists: list[Try] = dataclasses.field(default_factory=list)
 
 
 class Search:
@@ -58,7 +60,8 @@ class Search:
         if len(finalists := self._plausible(3 * COMPARABLE)[:_FINALISTS]) > 1:
             self._modes = []
             for mode in finalists:
-                self._add(explorer.run(mode.best.end, LONG), mode.is_first)
+                if longer := self._add(explorer.run(mode.best.end, LONG), mode.is_first):
+                    longer.finalists.append(mode.best)
         return self._plausible(COMPARABLE)
 
     def _sparse(self, start: Values) -> Values:
@@ -68,9 +71,10 @@ class Search:
         explorer.load(sparse := start | {name: np.zeros_like(start[name]) for name in names})
         return sparse if names and explorer.is_possible() else start
 
-    def _add(self, found: Try | None, is_first: bool = False) -> None:
+    def _add(self, found: Try | None, is_first: bool = False) -> Mode | None:
+        """Returns the try's mode."""
         if found is None:
-            return
+            return None
         for mode in self._modes:
             if not self._comparison.are_apart(mode.best.history, found.history):
                 mode.hits += 1
@@ -78,9 +82,10 @@ class Search:
                 mode.best = max(mode.best, found, key=_sure_score)
                 break
         else:
-            self._modes.append(Mode(found, is_first=is_first))
+            self._modes.append(mode := Mode(found, is_first))
         self._modes.sort(key=lambda mode: -mode.best.score)
         del self._modes[2 * _FINALISTS :]
+        return mode
 
     def _is_enough(self, tries: int) -> bool:
         explorer = self._explorer

@@ -165,9 +165,11 @@ def _mean_and_error(scores: Floats) -> tuple[float, float]:
 
 
 def _entropy(points: Floats, integers: int) -> float:
-    """As of independent Normals. The first columns are whole numbers."""
+    """As of independent Normals. The first columns are whole numbers, whose spread is taken over
+    short stretches, since one long jump would pass for a wide mode."""
     variances = points.var(axis=0) + 1e-24 * (1 + points[0] ** 2)
-    variances[:integers] += 1 / (2 * math.pi * math.e)
+    stretches = [x.var(axis=0, ddof=1) for x in np.array_split(points[:, :integers], 4)]
+    variances[:integers] = np.median(stretches, axis=0) + 1 / (2 * math.pi * math.e)
     return float(np.log(variances).sum() / 2)
 
 
