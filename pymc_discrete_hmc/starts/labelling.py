@@ -3,26 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from pymc_discrete_hmc.model.components import Components
-from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Ints
-
-
-def align(components: Components, state: State, reference_sites: Ints) -> None:
-    """Relabel within classes, so that as many items as possible have the reference's label."""
-    count = components.count
-    ours, theirs = (components.labels_in(x) for x in (state.sites, reference_sites))
-    shared = np.bincount(ours * count + theirs, minlength=count**2).reshape(count, count)
-    # All the bonuses together are worth less than one item, so they only keep labels in a tie.
-    gains = shared + np.eye(count) / (count + 1)
-    order = np.arange(count)
-    for labels in _classes(components):
-        _, matches = linear_sum_assignment(gains[np.ix_(labels, labels)], maximize=True)
-        order[labels] = labels[matches]
-    if np.any(order != np.arange(count)):
-        components.relabel(state, order)
 
 
 def common_order(components: Components, history: Ints) -> Ints:

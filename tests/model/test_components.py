@@ -17,7 +17,7 @@ from pymc_discrete_hmc.model.per_component import Packing, Sticks
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.variables import choose_variables
 from pymc_discrete_hmc.ratios.check import Reference
-from pymc_discrete_hmc.sampler.labelling import align, common_order
+from pymc_discrete_hmc.starts.labelling import common_order
 
 N = 12
 RNG = np.random.default_rng(0)
@@ -283,19 +283,6 @@ def test_reordering_the_pieces_of_a_stick_keeps_volume(breaks):
     np.testing.assert_allclose(pieces(reordered(x.copy()))[:4], pieces(x)[[2, 1, 0, 3]])
     slopes = (reordered(x + steps) - reordered(x - steps)) / 2e-6
     assert abs(np.linalg.det(slopes)) == pytest.approx(1)
-
-
-def test_alignment_undoes_a_relabelling_within_classes_only():
-    prepared, (components,) = found_in(named)
-    state = Survey(prepared).generic_state(1.0, np.random.default_rng(1))
-    state.sites[:] = reference = np.arange(N) % 3
-    before = state.to_point()
-    components.relabel(state, [2, 1, 0])
-    align(components, state, reference)
-    assert all(np.allclose(x, before[name]) for name, x in state.to_point().items())
-    components.relabel(state, [1, 0, 2])
-    align(components, state, reference)
-    assert np.all(state.sites[reference == 0] == 1)
 
 
 def test_chains_agree_on_an_order():

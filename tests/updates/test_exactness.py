@@ -15,6 +15,8 @@ import pytest
 from scipy import stats
 
 from pymc_discrete_hmc import DiscreteHMC, EventDrivenDiscreteHMC, PlackettLuce
+from pymc_discrete_hmc.sampler.alternation import cluster_moves
+from pymc_discrete_hmc.tempering.update import Tempering
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.scan import LocalSweep, Scan
@@ -92,12 +94,32 @@ def summed_out():
     return scheduled(schedule, [z, x, k, scale], **options)
 
 
+def clusters():
+    def schedule(parts):
+        return Schedule(
+            *cluster_moves(parts, frozenset()), DrawParents(parts.collapse.conditionals)
+        )
+
+    z = pm.Categorical("z", pm.Dirichlet("w", [0.5, 1.0, 2.0]), shape=5)
+    pm.Normal("y", pm.Normal("mu", [0.0, 0.5, 1.0])[z], 0.7)
+    return scheduled(schedule, rng=1)
+
+
 def process():
     pm.Normal("y", pt.sum(pm.Bernoulli("z", [0.2, 0.5, 0.7])))
     return EventDrivenDiscreteHMC(directions="site", duration=1, refresh_rate=1, rng=1)
 
 
-MODELS = [mixture, selection, counts_and_orderings, slices, owned_scale, summed_out, process]
+MODELS = [
+    mixture,
+    selection,
+    counts_and_orderings,
+    slices,
+    owned_scale,
+    summed_out,
+    clusters,
+    process,
+]
 
 
 def exact_points(model):
@@ -167,9 +189,10 @@ def concrete_kinds(base):
 
 @pytest.mark.slow
 def test_every_kind_of_update_keeps_the_law():
-    """A new kind needs a model here whose schedule has it."""
+    """A new kind needs a model here whose schedule has it. Tempering needs data, so it has tests
+    of its own."""
     found = {update: p for build in MODELS for update, p in p_values_of(build).items()}
-    assert {type(update) for update in found} == set(concrete_kinds(Update))
+    assert {type(update) for update in found} == set(concrete_kinds(Update)) - {Tempering}
     assert [update.describe() for update, p in found.items() if not p > ALPHA] == []
 
 
