@@ -16,7 +16,7 @@ from benchmarks.timing import print_heading, print_row
 from pymc_discrete_hmc import DiscreteHMC, log_evidence
 from tests.modes.targets import magnet, rival_sets, run
 
-CHAINS = 20
+CHAINS, TUNE = 20, 300
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "quiet": True}
 EASY = "easy_mixture", "sparse_selection", "occupancy", "ranking"
 
@@ -81,13 +81,12 @@ def is_wanted(name: str) -> bool:
 
 
 def dominant() -> None:
-    """With 100 draws of warm-up."""
     print_heading("model", f"chains of {CHAINS} in the dominant mode", "chains that warn")
     for build in (grouped_rows, six_blocks, topics, iris):
         if is_wanted(build.__name__):
             model, is_dominant = build()
             step = DiscreteHMC(continuous=True, model=model)
-            runs = [run(step, model, seed, 100, 1) for seed in range(CHAINS)]
+            runs = [run(step, model, seed, TUNE, 1) for seed in range(CHAINS)]
             found = sum(is_dominant(points[-1]) for points, _, _ in runs)
             print_row(f"`{build.__name__}`", found, sum(bool(texts) for _, _, texts in runs))
 
@@ -98,7 +97,7 @@ def rivals() -> None:
     for build in (magnet, rival_sets):
         target = build()
         step = DiscreteHMC(model=target.model)
-        warned = sum(bool(run(step, target.model, seed, 300, 1)[2]) for seed in range(CHAINS))
+        warned = sum(bool(run(step, target.model, seed, TUNE, 1)[2]) for seed in range(CHAINS))
         plain, _ = sampled(target.model)
         seconds, idata = sampled(target.model, tempering=True)
         draws = idata.posterior["z"].stack(sample=("chain", "draw")).to_numpy().T

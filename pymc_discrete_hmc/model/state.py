@@ -48,9 +48,8 @@ class State:
         self._slots = [(v, is_data(v), x, self._places[v]) for v, x in self.values.items()]
         self._is_inside = False  # whether the sites are known to lie in their supports
 
-    def take(self, point: Mapping[str, np.ndarray]) -> list[Variable]:
-        """Whatever differs in the point or the live data. Returns those variables."""
-        changed = []
+    def take(self, point: Mapping[str, np.ndarray]) -> None:
+        """Whatever differs in the point or the live data."""
         for variable, is_live, held, place in self._slots:
             given = value_of_data(variable) if is_live else point[variable.name]
             given = np.asarray(given, held.dtype)
@@ -60,19 +59,16 @@ class State:
                 held[...] = given
                 self._versions[place] += 1
                 self._is_inside &= place != _SITES
-                changed.append(variable)
-        return changed
 
-    def load(self, point: Mapping[str, np.ndarray]) -> list[Variable]:
+    def load(self, point: Mapping[str, np.ndarray]) -> None:
         """Take a point that a compiled density will see, and so must be inside the supports."""
-        changed = self.take(point)
+        self.take(point)
         if not self._is_inside and (complaint := self.space.complaint(self.sites)):
             raise SamplingError(
                 f"The start is outside the support: {complaint}. Change its `initval`, or the "
                 "`initvals` of `pm.sample`."
             )
         self._is_inside = True
-        return changed
 
     def to_point(self, variables: Iterable[Variable] | None = None) -> Point:
         """New arrays, for these value variables or for all."""

@@ -76,15 +76,18 @@ def has_known_prior(model: Any, value: Variable) -> bool:
     return type(op).__module__.startswith(("pymc.", "pytensor.")) and not is_odd
 
 
+def has_unknown_prior(model: Any, law: Variable) -> bool:
+    """Whether its own term is flat in some direction, as far as names show. PyMC puts the whole
+    density of a partly observed vector on its observed part."""
+    others = [x for x in model.basic_RVs if x is not law]
+    ops = [x.owner.op for x in ancestors([law], others) if x.owner and x not in others]
+    words = "Flat", "ICAR", "PartialObserved"
+    return any(word in type(op).__name__ for op in ops for word in words)
+
+
 def improper_variables(model: Any) -> list[Variable]:
-    """The continuous ones whose law is flat in some direction, as far as its name shows."""
-
-    def is_improper(law: Variable) -> bool:
-        others = [x for x in model.basic_RVs if x is not law]
-        parts = (x for x in ancestors([law], others) if x.owner and x not in others)
-        return any(word in type(x.owner.op).__name__ for x in parts for word in ("Flat", "ICAR"))
-
-    return [v for v in continuous_variables(model) if is_improper(model.values_to_rvs[v])]
+    values = continuous_variables(model)
+    return [value for value in values if has_unknown_prior(model, model.values_to_rvs[value])]
 
 
 def _value_variables(model: Any, given: Any) -> list[Variable]:
@@ -123,23 +126,23 @@ def _refuse_float_counts(model: Any, law: Variable) -> None:
 def default_start(model: Any) -> Point:
     """Like `model.initial_point(0)`, which can spend seconds on compiling."""
     try:
-        return _point_maker(model, model.rvs_to_initial_values)(np.random.default_rng(0))
+        make = point_maker(model, model.rvs_to_initial_values, model.rvs_to_transforms)
+        return make(np.random.default_rng(0))
     except Exception:  # PyMC's own way either works or gives the error that users know
         return model.initial_point(0)
 
 
-def prior_sampler(model: Any) -> Callable[[Generator], Point]:
-    return _point_maker(model, dict.fromkeys(model.free_RVs, "prior"))
-
-
-def _point_maker(model: Any, strategies: Mapping[Variable, Any]) -> Callable[[Generator], Point]:
+def point_maker(
+    model: Any, strategies: Mapping[Variable, Any], transforms: Mapping[Variable, Any]
+) -> Callable[[Generator], Point]:
+    """`strategies` are as for `initval`, and may also fix observed variables."""
     outputs = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
+        free_rvs=[*model.free_RVs, *(x for x in model.observed_RVs if x in strategies)],
+        rvs_to_transforms=transforms,
         initval_strategies=strategies,
         return_transformed=True,
     )
-    outputs = plain_tensors(outputs)
+    outputs = plain_tensors(outputs[: len(model.free_RVs)])
     seeds = find_rng_nodes(outputs)
     program = Program(seeds, outputs, Facts({}))
     names = [model.rvs_to_values[law].name for law in model.free_RVs]

@@ -115,7 +115,7 @@ class Chain:
     def draw(self, point: Point, tune: bool) -> tuple[Point, dict[str, Any]]:
         """The point's arrays are not touched: they may be shared."""
         progress, context = self._progress, self.context
-        context.handed = self.state.load(point)
+        self.state.load(point)
         if self._guide and self._guide.before_draw(tune and not progress.is_frozen):
             point = point | self.state.to_point(self._guide.variables)
         if not (tune or progress.is_frozen):
@@ -210,7 +210,6 @@ class Chain:
         """Freeze the tuning. Too short a warm-up is first made up for, in private."""
         progress = self._progress
         start = self.state.to_point()
-        self.context.handed = []  # else it would be taken for news in every private draw
         while progress.tuned[0] < self.sampler.min_warm_up:
             self._move(self.state.to_point())
             self._learn()

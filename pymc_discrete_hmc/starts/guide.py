@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_discrete_hmc.model.components import Components
+from pymc_discrete_hmc.model.stillness import Stillness
 from pymc_discrete_hmc.starts.labelling import common_order
 from pymc_discrete_hmc.starts.modes import Comparison
 from pymc_discrete_hmc.starts.search import COMPARABLE, LONG, Search, choose
@@ -28,7 +29,7 @@ RIVALS = (
 
 @dataclasses.dataclass
 class _Record:
-    unmoved: set[str]  # the borrowed variables that no other step has changed yet
+    stillness: Stillness  # of the other steps' variables
     length: int | None  # of the chain
     start: Values | None = None  # until the search
     draws: int = 0
@@ -56,7 +57,9 @@ class Guide:
         self._context = context
         self._new_explorer = new_explorer
         self._crosses_modes = crosses_modes
-        self._record = context.remember(lambda: _Record({v.name for v in plan.borrowed}, length))
+        self._record = context.remember(
+            lambda: _Record(Stillness(plan.borrowed, context.state), length)
+        )
         self._ratios = 0
         self.variables = [
             *(m.value for m in plan.density.space.members),
@@ -94,11 +97,10 @@ class Guide:
         record, state = self._record, self._context.state
         if record.start is None:
             record.start = state.to_point()
-        record.unmoved -= {variable.name for variable in self._context.handed}
         is_given = not all(self._was_default(member.name) for member in state.space.members)
         if is_given or not tune or record.draws > _PATIENCE:
             record.is_over, record.start = True, None
-        return not (record.is_over or record.unmoved) and self._search()
+        return not record.is_over and record.stillness.has_ended(state) and self._search()
 
     def _was_default(self, name: str) -> bool:
         start, default = self._record.start or {}, self._plan.default
@@ -164,7 +166,6 @@ class Guide:
         explorer.load(self._context.state.to_point())
         for group, order in orders:
             group.relabel(explorer.state, order)
-        history.clear()
         return self._adopt(explorer)
 
     def _note(self, age: int) -> None:
@@ -191,7 +192,7 @@ class Guide:
             return
         explorer, own = self._new_explorer(), None
         for candidate in candidates:
-            rival = explorer.run(candidate.end, LONG)
+            rival = explorer.extend(candidate, LONG)
             if rival and comparison.never_reaches(later, rival.history):
                 own = own or explorer.run(self._context.state.to_point(), LONG)
                 if own and rival.score > own.score - COMPARABLE:

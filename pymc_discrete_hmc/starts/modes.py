@@ -10,6 +10,7 @@ from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.spaces.space import Space
 
 _RARE = 0.1
+_FEW_FEATURES = 16
 
 
 class Comparison:
@@ -17,6 +18,14 @@ class Comparison:
 
     def __init__(self, space: Space, groups: Sequence[Components]) -> None:
         self._groups = [(group, _own_sites(space, group)) for group in groups]
+        labels = {variable for group in groups for variable in group.labels}
+        # Each column may be a latent feature, and their order then means nothing.
+        self._tables = [
+            member
+            for member in space.members
+            if member.is_binary and member.value not in labels
+            if len(member.shape) == 2 and member.shape[1] <= _FEW_FEATURES
+        ]
 
     def are_apart(self, run: Ints, other: Ints) -> bool:
         """Whether some site hardly ever has, in the other, a value from its range in the run."""
@@ -37,9 +46,14 @@ class Comparison:
         return is_inside[:, is_inside.mean(axis=0) <= _RARE]
 
     def _aligned(self, states: Ints, reference: Ints) -> Ints:
-        if not self._groups:
+        if not (self._groups or self._tables):
             return states
         states = states.astype(np.int64)
+        for member in self._tables:
+            signs = 2.0 * reference[member.span].reshape(member.shape) - 1
+            for state in states:
+                table = state[member.span].reshape(member.shape)
+                table[:] = table[:, linear_sum_assignment(signs.T @ table, maximize=True)[1]]
         for group, own_sites in self._groups:
             count = group.count
             wanted = reference[group.sites].astype(np.int64) - group.lower

@@ -60,7 +60,7 @@ class Search:
         if len(finalists := self._plausible(3 * COMPARABLE)[:_FINALISTS]) > 1:
             self._modes = []
             for mode in finalists:
-                if longer := self._add(explorer.run(mode.best.end, LONG), mode.is_first):
+                if longer := self._add(explorer.extend(mode.best, LONG), mode.is_first):
                     longer.finalists.append(mode.best)
         return self._plausible(COMPARABLE)
 
@@ -125,6 +125,6 @@ def _sure_score(found: Try) -> float:
 
 
 def choose(modes: Sequence[Mode], rng: Generator) -> Mode:
-    """By their estimated weights, so that chains part where the posterior does."""
+    """By the squares of their weights: chains part between equals, but not for noise in a score."""
     scores = np.array([mode.best.score for mode in modes])
-    return modes[int(np.argmax(scores + rng.gumbel(size=scores.size)))]
+    return modes[int(np.argmax(2 * scores + rng.gumbel(size=scores.size)))]

@@ -17,6 +17,7 @@ _MOST_LABELS = 4096
 _WIDEST_BOX = 1e5  # of a bounded integer. A wider one is scattered as if it had no bounds
 _MOVES_IN_A_SWEEP, _MOST_VISITS = 128, 32  # a small variable gets more visits
 _SPARE_INDICATORS = 2
+_NEAR = 4.0
 
 
 class AnnealedSweep:
@@ -70,6 +71,10 @@ class AnnealedSweep:
         a.sites.lower[:] = np.maximum(sites.lower, typical - reach)
         a.sites.upper[:] = np.minimum(sites.upper, typical + reach)
         a.lean[:] = [_lean(space, k, typical) if k in indicators else 0 for k in range(a.lean.size)]
+
+    def stay_near(self, history: Ints) -> None:
+        """Shorten the strides to suit the mode of these states."""
+        self._arrays.reach[:] = _NEAR * (1 + np.ptp(history.astype(float), axis=0))
 
     def open_box(self) -> None:
         for bound, own in zip(self._arrays.sites[-2:], self._space.sites[-2:], strict=True):

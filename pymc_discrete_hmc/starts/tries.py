@@ -113,6 +113,15 @@ class Explorer:
     def run(self, values: Values, sweeps: int, beta: float | None = None) -> Try | None:
         """From these values, melted first if there is a `beta`. None if it ends nowhere."""
         self.load(values)
+        return self._attempt(sweeps, beta)
+
+    def extend(self, found: Try, sweeps: int) -> Try | None:
+        """Go on in a try's mode. A lucky long stride would lose it, and hide a rival."""
+        self.load(found.end)
+        self._sweep.stay_near(found.history)
+        return self._attempt(sweeps, None)
+
+    def _attempt(self, sweeps: int, beta: float | None) -> Try | None:
         try:
             with np.errstate(all="ignore"):
                 if beta is not None:

@@ -23,6 +23,7 @@ def log_evidence(idata: Any) -> Evidence:
 
     It is the log of the model's density, summed and integrated over all free variables.
     Potentials count as they are written, so a prior that is given by one must be normalised.
+    An ordered transform keeps only `1 / K!` of an exchangeable prior: add `log(K!)` for that.
 
     Parameters
     ----------
@@ -68,13 +69,14 @@ def _check(shares: np.ndarray, mass_errors: np.ndarray) -> None:
     if np.isnan(mass_errors).any():
         raise ValueError(
             "The evidence needs a proper prior that can be drawn from. Replace any `Flat` or "
-            "`HalfFlat`, and give a `CustomDist` its `random`."
+            "`HalfFlat`, give a `CustomDist` its `random`, and write the missing entries of a "
+            "multivariate observation as a variable of their own."
         )
     if np.isinf(mass_errors).any():
         raise ValueError(
             "The evidence is not known: the data and constraints rule out nearly all draws from "
-            "the prior, so the share that they allow could not be measured. Build the constraints "
-            "into the priors. The posterior draws are not affected."
+            "the prior, or cut it into parts, so the share that they allow could not be measured. "
+            "Build the constraints into the priors."
         )
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.calls import Call, copying, in_order, repeated
 from pymc_discrete_hmc.tempering import spacing
-from pymc_discrete_hmc.tempering.prior_mass import prior_mass
+from pymc_discrete_hmc.tempering.prior_mass import Mass, prior_mass
 from pymc_discrete_hmc.tempering.replica import Probes, Replica, ReplicaPlan, Row
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
 from pymc_discrete_hmc.updates.context import Context, adding
@@ -30,6 +31,13 @@ _FIRST_REPLICAS = 10
 _RING, _LEAST_SCANS = 1024, 200  # scans that are remembered, and that the last ladder needs
 _SCAN_BUDGET, _SCAN_OVERHEAD = 1e6, 2e3  # nanoseconds: of a draw, and of a replica in a scan
 _LAST_RESPACING = 800
+_MISSED_SHARE, _PATIENCE = 0.1, 3000  # of the prior's draws; in scans
+
+_CUT_OFF = (
+    "A constraint seems to cut the possible states into parts, and no replica has reached some "
+    "that the prior often draws. So these draws may miss a large part of the posterior. Soften the "
+    "constraint into a finite penalty, which tempering can cross."
+)
 
 
 class Tempering(Update):
@@ -175,24 +183,39 @@ class _Replicas(Tuner):
         for replica in self._replicas:
             replica.finish()
         ladder.guesses[:] = spacing.log_ratios(ladder.betas, self._energies())
+        mass = prior_mass(self._update.model, self._energy_function(), context.rng)
+        if mass.log_share < 0 and self._misses(mass.energies):
+            context.warnings.append(_CUT_OFF)
+            mass = Mass(0.0, math.inf)
         ladder.upward[:] = ladder.downward[:] = 1.0  # so that neither is ever 0
-        mass = prior_mass(self._update.model, self._test_of_possibility(), context.rng)
         memory.running[:] = 0.0, 0.0, mass.log_share
         memory.mass_error[0] = mass.error
 
-    def _test_of_possibility(self) -> Callable[[Point], bool]:
-        ladder, space = self._memory.ladder, self._plan.density.space
+    def _misses(self, energies: Floats) -> bool:
+        """Whether many of these, from the prior, lie beyond all that the hottest replica meets."""
+        ladder = self._memory.ladder
+        seen, last = self._energies()[:, 0], ladder.scans.item() + _PATIENCE
+        low, high = seen.min(), seen.max()
+        slack = 1e-6 * (1 + np.abs(energies))
+        while np.mean((energies + slack < low) | (energies - slack > high)) > _MISSED_SHARE:
+            if ladder.scans[0] > last:
+                return True
+            self._scan()
+            low, high = min(low, ladder.energies[0]), max(high, ladder.energies[0])
+        return False
+
+    def _energy_function(self) -> Callable[[Point], float]:
+        plan, ladder = self._plan, self._memory.ladder
         row = Row(ladder.sites[0].copy(), ladder.numbers[0].copy())
-        _, measure, logp = self._probes.far_from(1.0, row)
+        ends = [self._probes.far_from(beta, row)[1:] for beta in (1.0, 0.0)]
 
-        def is_possible(point: Point) -> bool:
-            row.sites[:] = space.state_of(point)
-            row.numbers[:] = np.concatenate(
-                [[], *(point[v.name] for v in self._plan.continuous)], None
-            )
-            if space.complaint(row.sites):
-                return False
-            measure()
-            return bool(np.isfinite(logp[0]))
+        def energy_of(point: Point) -> float:
+            row.sites[:] = plan.density.space.state_of(point)
+            row.numbers[:] = np.concatenate([[], *(point[v.name] for v in plan.continuous)], None)
+            if plan.density.space.complaint(row.sites):
+                return -math.inf
+            for measure, _ in ends:
+                measure()
+            return ends[1][1].item() - ends[0][1].item()
 
-        return is_possible
+        return energy_of

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_discrete_hmc.model.stillness import Stillness
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.calls import repeated
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner, WarmUp
@@ -14,14 +15,14 @@ from pymc_discrete_hmc.updates.schedule import InOrder, indented
 from pymc_discrete_hmc.updates.update import Kernel, Update, Variables, listed
 
 _SETTLING, _JUDGED = 40, 30  # draws of NUTS
-_POOR_SHARE, _LONG_TRAJECTORY = 0.5, 500
+_POOR_SHARE, _DEEP_TREE = 0.5, 9
 
 
 @dataclasses.dataclass
 class _Record:
     """What warm-up has seen."""
 
-    unmoved: set[str]  # the names of the variables that no other step has changed yet
+    stillness: Stillness | None  # until the moves begin
     is_on: Ints
     draws: Ints
     poor_draws: int = 0
@@ -37,8 +38,8 @@ class Borrowed(InOrder):
 
     def start(self, context: Context) -> Kernel:
         body = super().start(context)
-        names = {variable.name for variable in self._variables}
-        record = context.remember(lambda: _Record(names, *np.zeros((2, 1), np.int64)))
+        stillness = Stillness(self._variables, context.state)
+        record = context.remember(lambda: _Record(stillness, *np.zeros((2, 1), np.int64)))
         gate = _Gate(record, WarmUp(body.tuners, record.draws), context)
         return Kernel(repeated(record.is_on, body.run), (gate,))
 
@@ -67,14 +68,14 @@ class _Gate(Tuner):
         if record.is_on[0]:
             self._body.update(draw)
             self._judge(draw)
-        elif record.unmoved:
-            record.unmoved -= {variable.name for variable in self._context.handed}
-            record.is_on[0] = not record.unmoved
+        elif record.stillness and record.stillness.has_ended(self._context.state):
+            record.stillness = None
+            record.is_on[0] = True
 
     def _judge(self, draw: Draw) -> None:
         record = self._record
         if record.draws[0] > _SETTLING:
-            is_long = self._context.statistic("dhmc_n_steps").item() > _LONG_TRAJECTORY
+            is_long = self._context.statistic("dhmc_tree_depth").item() >= _DEEP_TREE
             record.poor_draws += draw.has_diverged or is_long
             record.is_on[0] = record.poor_draws < _POOR_SHARE * max(
                 record.draws[0] - _SETTLING, _JUDGED

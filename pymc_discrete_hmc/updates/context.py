@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.random import Generator
-from pytensor.graph import Variable
 
 from pymc_discrete_hmc.dynamics.tally import TALLY_SHAPE
 from pymc_discrete_hmc.model.state import State
@@ -51,7 +50,6 @@ class Context:
         self.logp = np.zeros(1)
         self.measure = in_order()
         self.measured = state.derived(state.values, self.measure)
-        self.handed: list[Variable] = []  # those that other steps have changed since the last draw
         self.audits: list[Callable[[], None]] = []  # the updates' own, for after a draw
         self.parts: dict[Hashable, Any] = {}
         self._saved = saved

@@ -75,8 +75,8 @@ def test_rival_modes_are_never_missed_in_silence(build):
 
 
 def test_chains_part_where_the_posterior_does():
-    """Twenty chains all miss a mode of weight 0.28 with a probability of 0.001."""
-    target = magnet()
+    """Twenty chains all choose one of two equal modes with a probability of about 1e-5."""
+    target = magnet(field=0.0)
     found = chains(target.model, 20, tune=1, draws=1, make=scanning)
     assert {bool(target.in_mode(points[0])) for points, _, _ in found} == {False, True}
 
@@ -118,6 +118,16 @@ def test_chains_share_one_labelling_under_a_vague_prior(scale):
     assert np.ptp(means, axis=0).max() < 1
     assert np.sort(means[0]) == pytest.approx([-5, 0, 5], abs=0.7)
     assert all(warnings == [] for _, _, warnings in found)
+
+
+@slow
+def test_the_order_of_latent_features_makes_no_rival():
+    rng = np.random.default_rng(0)
+    y = rng.integers(0, 2, (30, 2)) @ rng.normal(0, 2, (2, 6)) + rng.normal(0, 0.5, (30, 6))
+    with pm.Model() as model:
+        features = pm.Bernoulli("z", 0.5, shape=(30, 2))
+        pm.Normal("y", features @ pm.Normal("A", 0, 2, shape=(2, 6)), 0.5, observed=y)
+    assert all(warnings == [] for _, _, warnings in chains(model, 2, continuous=True))
 
 
 def test_a_start_that_the_user_gave_is_kept():

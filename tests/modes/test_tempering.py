@@ -9,6 +9,7 @@ import pickle
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import special, stats
@@ -131,6 +132,45 @@ def test_data_that_rule_out_the_whole_prior_give_no_evidence():
         pm.Bernoulli("y", 0.9 * pm.Bernoulli("z", 0.5, shape=40), observed=np.arange(40) < 30)
     _, columns, _ = tempered(Target(model, lambda point: 0, 0, 0), draws=50, tune=20)
     with pytest.raises(ValueError, match="rule out nearly all draws"):
+        log_evidence(trace_of(columns))
+
+
+def observed_parent():
+    k = pm.Binomial("k", pm.Poisson("N", 20, observed=12), 0.7)
+    pm.Normal("y", k, 1, observed=8.0)
+    likelihood = stats.binom.pmf(np.arange(13), 12, 0.7) @ stats.norm.pdf(8, np.arange(13))
+    return stats.poisson.logpmf(12, 20) + np.log(likelihood)
+
+
+def sparse_weights():
+    z = pm.Categorical("z", pm.Dirichlet("w", np.full(3, 0.02)))
+    pm.Normal("y", z + pm.Bernoulli("b", pm.Beta("p", 0.05, 0.05)), 1, observed=0.0)
+    return np.log(stats.norm.pdf([0, 1, 1, 2, 2, 3]).mean())
+
+
+def vague_log_link():
+    a = pm.Normal("a", 0, 1000)
+    pm.Poisson("y", pt.exp(a + pm.Bernoulli("z", 0.5)), observed=4)
+    return stats.norm.logpdf(0, 0, 1000) - np.log(4)
+
+
+@slow
+@pytest.mark.parametrize("write", [observed_parent, sparse_weights, vague_log_link])
+def test_the_evidence_begins_at_the_prior_that_the_replicas_see(write):
+    with pm.Model() as model:
+        exact = write()
+    _, columns, _ = tempered(Target(model, lambda point: 0, 0, 0), 600, 130, collapse=False)
+    estimate, error = log_evidence(trace_of(columns))
+    assert abs(estimate - exact) < LIMIT * error < 0.45
+
+
+def test_a_constraint_that_cuts_the_prior_in_two_is_reported():
+    with pm.Model() as model:
+        total = pm.Bernoulli("z", 0.5, shape=40).sum()
+        pm.Potential("gap", pt.switch(abs(total - 20) > 2, 0.3 * total, -np.inf))
+    _, columns, warnings = tempered(Target(model, lambda point: 0, 0, 0), 30, 20)
+    assert "cut the possible states" in warnings[0]
+    with pytest.raises(ValueError, match="cut it into parts"):
         log_evidence(trace_of(columns))
 
 

@@ -15,6 +15,7 @@ from pymc_discrete_hmc.ratios.nodes.moments import RunningMoments
 from pymc_discrete_hmc.sampler.audit import AuditCalendar
 from pymc_discrete_hmc.sampler.configure import choose_schedule
 from pymc_discrete_hmc.updates.schedule import Schedule
+from pymc_discrete_hmc.updates.slices import SliceSweep
 from pymc_discrete_hmc.updates.tracker import SiteUpdate, Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update
 from tests.exactness import ALPHA, INTERPRETED, logp_function, perturbed_point
@@ -259,7 +260,7 @@ def test_a_wrong_ratio_is_seen_though_a_later_update_restarts_the_target():
     def schedule(parts):
         wrong = Meddling(parts.density, lambda tracker: tracker.logp_change.fill(5.0))
         mu = parts.prepared.model.rvs_to_values[parts.prepared.model["mu"]]
-        return Schedule(wrong, slices.SliceSweep(mu, parts.density))
+        return Schedule(wrong, SliceSweep(mu, parts.density))
 
     with mixture() as model:
         step = scheduled(schedule, collapse=False, compile_kwargs=INTERPRETED)

@@ -28,6 +28,7 @@ STATS += [
     "dhmc_relaxation",
     "dhmc_paired_moves",
     "dhmc_passes",
+    "dhmc_cluster_moves",
     "dhmc_rounds",
     "dhmc_collapsed",
 ]

@@ -36,6 +36,16 @@ def test_a_variable_that_nothing_else_moves_stays_fixed(is_held):
     assert moves_after_warm_up(shifted(), is_held) != is_held
 
 
+def test_one_element_that_is_held_keeps_the_whole_variable_still():
+    with pm.Model() as model:
+        centres = pm.Logistic("mu", [0.0, 1.0])
+        pm.Logistic("y", centres[pm.Bernoulli("z", 0.5, shape=64)], observed=Y)
+    step, point = DiscreteHMC(model=model, rng=1), default_start(model)
+    for _ in range(30):
+        point = step.step(point | {"mu": point["mu"] + np.array([0, 0.01])})[0]
+        assert point["mu"][0] == 0
+
+
 def test_a_black_box_is_never_asked_for_its_gradient():
     class Box(Op):
         def make_node(self, x):
