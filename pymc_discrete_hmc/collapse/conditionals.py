@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.block import Block, Parent
 from pymc_discrete_hmc.collapse.statistics import for_numpy
@@ -49,9 +50,12 @@ class LinkedConditionals(NamedTuple):
 
 
 class Conditionals:
-    """`values` are the parents' value variables."""
+    """`values` are the parents' value variables. The step does not claim the `extras` of them."""
 
-    def __init__(self, view: ModelView, blocks: Sequence[Block]) -> None:
+    def __init__(
+        self, view: ModelView, blocks: Sequence[Block], extras: Sequence[Variable] = ()
+    ) -> None:
+        self.extras = list(extras)
         self.parents = [parent for block in blocks for parent in block.parents]
         self.values = [parent.value for parent in self.parents]
         self._laws = list(map(_BlockLaw, blocks))

@@ -36,12 +36,16 @@ class Collapse(NamedTuple):
     def values(self) -> list[Variable]:
         return list(self.marginal.integrated)
 
+    @property
+    def extras(self) -> list[Variable]:
+        return self.conditionals.extras if self.conditionals else []
+
 
 def marginal_terms(view: ModelView, blocks: Sequence[Block]) -> Iterator[tuple[str, Variable]]:
     """Every term of the model with these blocks integrated out, each with a name."""
     priors = {law.name for block in blocks for law in block.priors}
     for law in view.laws:
-        shares = [(b, x) for b in blocks for x in b.children if x.law is law]
+        shares = [(b, x) for b in blocks for x in b.children if x.law.name == law.name]
         if not shares and law.name not in priors:
             yield law.name, law.term
         elif shares and not _is_wholly_absorbed(view, shares):

@@ -1,6 +1,6 @@
 """Choosing which parents to collapse, and saying why the others stay."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
@@ -20,8 +20,10 @@ from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.terms import NamedTerms
 
+Family = Callable[[ModelView, Factor], Block | None]
+
 # Each gives None for a law that is not its kind. For one parent, the first match that holds wins.
-FAMILIES: list[Callable[[ModelView, Factor], Block | None]] = [
+FAMILIES: list[Family] = [
     match_regression,
     match_multinormal,
     match_normal_gamma,
@@ -30,6 +32,8 @@ FAMILIES: list[Callable[[ModelView, Factor], Block | None]] = [
     match_beta,
     match_gamma,
 ]
+# A parent that only these collapse does not join `step.vars`. New families belong here.
+EXTRA_FAMILIES: list[Family] = []
 
 _NO_FAMILY = (
     "its prior is not conjugate. Those that can be are Normal, MvNormal, Dirichlet, Beta, "
@@ -37,7 +41,7 @@ _NO_FAMILY = (
 )
 
 
-def find_collapse(prepared: PreparedModel) -> Collapse:
+def find_collapse(prepared: PreparedModel, with_extras: bool = True) -> Collapse:
     """Integrate out the conjugate parents that are tied to the sampled variables.
 
     The start need not be a possible state. Live data stay inputs of the terms.
@@ -48,60 +52,107 @@ def find_collapse(prepared: PreparedModel) -> Collapse:
             view = ModelView(
                 prepared.model, written.graphs, prepared.sampled, prepared.point, live_data
             )
-            blocks, notes = _search(view)
-            if not blocks:
-                return Collapse(written, notes, view=view)
-            conditionals = Conditionals(view, blocks)
-            names, graphs = zip(*marginal_terms(view, blocks), strict=True)
-            children = [[child.law.name for child in block.children] for block in blocks]
-            marginal = NamedTerms(names, graphs, conditionals.values, children)
-            has_selection = any(block.is_selection for block in blocks)
-            return Collapse(marginal, notes, conditionals, has_selection, view)
+            search = _Search(view)
+            if with_extras:
+                search.add_extras()
+            return _assembled(search, written)
     except Exception as error:  # the model as written is always right
         return Collapse(written, [f"Nothing is collapsed: {_unforeseen(error)}."])
 
 
-def _search(view: ModelView) -> tuple[list[Block], list[str]]:
-    free = [x for x in view.law_of.values() if np.dtype(x.value.type.dtype).kind == "f"]
-    blocks: list[Block] = []
-    reasons: dict[str, str] = {}
-    for law in sorted(free, key=lambda law: _priority(view, law)):
-        if not any(law is prior for block in blocks for prior in block.priors):
-            found = _match(view, law, blocks)
-            if isinstance(found, Block):
-                blocks.append(found)
-            else:
-                reasons[law.name] = found
-    while blocks and (reason := _failure(lambda: check_together(view, blocks))):
-        reasons.update({law.name: reason for law in blocks.pop().priors})
-    collapsed = {law.name for block in blocks for law in block.priors}
-    notes = list(map(_describe, blocks))
-    notes += [
-        f"{x.name!r} is not collapsed: {reasons[x.name]}." for x in free if x.name not in collapsed
-    ]
-    return blocks, notes
+class _Search:
+    """What its first round collapses joins `step.vars`, and so must be alike in every release.
+
+    The second round only adds to that. Its parents are the extras.
+    """
+
+    def __init__(self, view: ModelView) -> None:
+        self.view = view
+        self.free = [x for x in view.law_of.values() if np.dtype(x.value.type.dtype).kind == "f"]
+        self.blocks: list[Block] = []
+        self.reasons: dict[str, str] = {}
+        for law in self._remaining(view):
+            self.reasons[law.name] = self._add(view, law, FAMILIES, False) or _NO_FAMILY
+        while self.blocks and (reason := _failure(lambda: check_together(view, self.blocks))):
+            self.reasons.update({law.name: reason for law in self.blocks.pop().priors})
+        self._claimable = _names(self.blocks)
+
+    def add_extras(self) -> None:
+        view, first = self.view, self.blocks
+        for law in self._remaining(view):
+            self._add(view, law, FAMILIES, True)
+            if law.name not in _names(self.blocks):
+                reason = self._add(view, law, EXTRA_FAMILIES, True)
+                self.reasons[law.name] = reason or self.reasons.get(law.name, _NO_FAMILY)
+        if self.extras and (reason := _failure(lambda: check_together(view, self.blocks))):
+            self.reasons.update({law.name: reason for law in self.extras})
+            self.blocks = first
+
+    @property
+    def extras(self) -> list[Factor]:
+        return [x for block in self.blocks for x in block.priors if x.name not in self._claimable]
+
+    def notes(self) -> list[str]:
+        collapsed = _names(self.blocks)
+        left = [law.name for law in self.free if law.name not in collapsed]
+        notes = list(map(_describe, self.blocks))
+        return notes + [f"{name!r} is not collapsed: {self.reasons[name]}." for name in left]
+
+    def _remaining(self, view: ModelView) -> Iterator[Factor]:
+        """Each law that is in no block when its turn comes."""
+        for law in sorted(self.free, key=lambda law: _priority(view, law)):
+            if law.name not in _names(self.blocks):
+                yield view.law_of[law.outcome]
+
+    def _add(
+        self, view: ModelView, law: Factor, families: Sequence[Family], may_replace: bool
+    ) -> str | None:
+        """Take the first block that holds, or else return the first reason against one.
+
+        With `may_replace`, it takes the place of blocks whose parents are all among its own.
+        """
+        reasons = []
+        for family in families:
+            try:
+                if (block := family(view, law)) is None:
+                    continue
+                kept = [x for x in self.blocks if not (may_replace and _covers(block, x))]
+                _check_structure(view, block, kept)
+                check_ties(view, block)
+                check_block(view, block)
+                self.blocks = [*kept, block]
+                return None
+            except NoMatch as refusal:
+                reasons.append(str(refusal))
+            except Exception as error:
+                reasons.append(_unforeseen(error))
+        return reasons[0] if reasons else None
+
+
+def _assembled(search: _Search, written: NamedTerms) -> Collapse:
+    view, blocks = search.view, search.blocks
+    if not blocks:
+        return Collapse(written, search.notes(), view=view)
+    conditionals = Conditionals(view, blocks, [law.value for law in search.extras])
+    names, graphs = zip(*marginal_terms(view, blocks), strict=True)
+    children = [[child.law.name for child in block.children] for block in blocks]
+    marginal = NamedTerms(names, graphs, conditionals.values, children)
+    has_selection = any(block.is_selection for block in blocks)
+    return Collapse(marginal, search.notes(), conditionals, has_selection, view)
+
+
+def _names(blocks: Sequence[Block]) -> set[str]:
+    return {law.name for block in blocks for law in block.priors}
+
+
+def _covers(block: Block, other: Block) -> bool:
+    """A selection gives way only to another, since no other block is as quick for many columns."""
+    return _names([other]) < _names([block]) and block.is_selection >= other.is_selection
 
 
 def _priority(view: ModelView, law: Factor) -> tuple[bool, int]:
     """Where only one of two can go, it is the mean before the scale, and then the larger."""
     return not isinstance(law.op, NormalRV | MvNormalRV), -view.facts.size(law.outcome)
-
-
-def _match(view: ModelView, law: Factor, chosen: Sequence[Block]) -> Block | str:
-    """A block for the law, or why there is none."""
-    reasons = []
-    for family in FAMILIES:
-        try:
-            if (block := family(view, law)) is not None:
-                _check_structure(view, block, chosen)
-                check_ties(view, block)
-                check_block(view, block)
-                return block
-        except NoMatch as refusal:
-            reasons.append(str(refusal))
-        except Exception as error:
-            reasons.append(_unforeseen(error))
-    return reasons[0] if reasons else _NO_FAMILY
 
 
 def _check_structure(view: ModelView, block: Block, chosen: Sequence[Block]) -> None:

@@ -22,14 +22,18 @@ class Findings:
     """What earlier chains have shown, which a new sampler must heed."""
 
     live_data: Sequence[Variable] = ()  # they change within a chain, so they are not compiled in
+    are_extras_held: bool = False  # in this chain, no other step moves them
+    extras_failure: str | None = None
     collapse_failure: str | None = None
     ratio_failure: str | None = None
     gradient_failure: str | None = None
 
-    def after(self, failure: DensityFailure, was_collapsed: bool) -> "Findings":
-        """A collapse is given up first, and only then the fast ratios."""
+    def after(self, failure: DensityFailure, was_collapsed: bool, had_extras: bool) -> "Findings":
+        """The extra parents are given up first, then the collapse, and then the fast ratios."""
         if isinstance(failure, GradientFailure):
             return dataclasses.replace(self, gradient_failure=str(failure))
+        if had_extras:
+            return dataclasses.replace(self, extras_failure=str(failure))
         if was_collapsed:
             return dataclasses.replace(self, collapse_failure=str(failure))
         return dataclasses.replace(self, ratio_failure=str(failure))

@@ -8,7 +8,6 @@ from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.sampler.parts import Parts
-from pymc_discrete_hmc.sampler.sampler import has_other_steps
 from pymc_discrete_hmc.tuning import costs, passes
 from pymc_discrete_hmc.tuning.calendar import Tuner
 from pymc_discrete_hmc.tuning.moves import single_moves
@@ -72,7 +71,7 @@ def site_updates(parts: Parts, density: CompiledDensity, is_brief: bool = False)
     selects, is_asked_for = options.selects_directions, not options.is_default
     trajectory = Trajectory(scan, parts.candidates(density), options.sweeps, selects, is_asked_for)
     updates: list[Update] = [trajectory, sweep := LocalSweep(scan)]
-    budget = costs.repeat_budget(has_other_steps(parts.prepared, parts.density))
+    budget = costs.repeat_budget(parts.has_other_steps)
     if (most := int(min(budget / max(sweep_cost(density), 1), _MAX_REPEATS))) > 1:
         updates.append(Repeat(functools.partial(repeats, 1, most), sweep))
     return updates + _extra_passes(parts, scan)
@@ -104,7 +103,7 @@ def density_given_parents(parts: Parts) -> CompiledDensity | None:
 def _rounds(parts: Parts, given: CompiledDensity, conditionals: Conditionals) -> list[Update]:
     """Sweeps of independent sites, with new parents between them."""
     most = _MAX_REPEATS
-    if not parts.is_all_collapsed or has_other_steps(parts.prepared, parts.density):
+    if not parts.is_all_collapsed or parts.has_other_steps:
         # Parents that only NUTS moves may hold the sites, and then no round helps.
         cost = sweep_cost(given) + given.restart_cost + conditionals.cost
         most = int(max(1, min(costs.repeat_budget(True) / cost, most)))
@@ -117,7 +116,7 @@ def sweep_cost(density: CompiledDensity) -> float:
 
 
 def _least_sweep_cost(parts: Parts) -> float:
-    overhead = costs.draw_overhead(has_other_steps(parts.prepared, parts.density))
+    overhead = costs.draw_overhead(parts.has_other_steps)
     return max(0.7 * overhead, costs.WORTH_A_SECOND_DENSITY)
 
 

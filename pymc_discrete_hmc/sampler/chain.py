@@ -28,6 +28,11 @@ from pymc_discrete_hmc.updates.schedule import Trial
 from pymc_discrete_hmc.updates.tracker import ImpossibleState, Tracker
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
+_PATIENCE = 20  # draws in which the other steps must have moved the borrowed parents
+
+
+class HeldParents(Exception):
+    """No other step has moved a borrowed parent. The user may hold it fixed, so it must stay."""
 
 
 @dataclasses.dataclass
@@ -38,6 +43,7 @@ class _Progress:
     audits: AuditCalendar
     tuned: np.ndarray  # one number: the draws of warm-up
     features: Floats  # after the last of them
+    unmoved: set[str]  # the borrowed parents that no other step has changed yet
     draws: int = 0
     last_cost: float = 0.0  # of a draw, without other steps' work
     private_ratios: int = 0  # spent on draws that were not reported
@@ -76,7 +82,8 @@ class Chain:
         """Bind the schedule to this chain, compiling whatever is not yet compiled."""
         sampler, context = self.sampler, self.context
         watch = ChainWatch(sampler.space, self.state.sites, length)
-        progress = _Progress(watch, AuditCalendar(), np.zeros(1, np.int64), np.zeros(0))
+        unmoved = {parent.name for parent in sampler.borrowed_parents}
+        progress = _Progress(watch, AuditCalendar(), np.zeros(1, np.int64), np.zeros(0), unmoved)
         self._progress = context.remember(lambda: progress)
         self._guide = sampler.search and Guide(
             sampler.search, context, self.new_explorer, length, sampler.is_tempered
@@ -87,8 +94,10 @@ class Chain:
         self._faults = np.zeros(1, np.int64)
         totals = *map(context.statistic, ("dhmc_ratios", "dhmc_jumps")), self._faults
         self._write_totals = Call(write_totals, context.tally, *totals)
-        blank = map(clearing, (context.record, context.tally, context.cost))
-        self._run = in_order(*blank, kernel.run, self._measuring(), self._write_totals)
+        blank = list(map(clearing, (context.record, context.tally, context.cost)))
+        report = self._measuring(), self._write_totals
+        self._run = in_order(*blank, kernel.run, *report)
+        self._stand_still = in_order(*blank, *report)
         self._trackers = [part for part in context.parts.values() if isinstance(part, Tracker)]
         joints = [x.density for x in self._trackers if not x.density.integrates]
         self._audit_cost = sum(x.cost for x in {sampler.written, *(x.reference for x in joints)})
@@ -116,6 +125,7 @@ class Chain:
         """The point's arrays are not touched: they may be shared."""
         progress, context = self._progress, self.context
         context.handed = self.state.load(point)
+        is_waiting = self._is_waiting(tune)
         if self._guide and self._guide.before_draw(tune and not progress.is_frozen):
             point = point | self.state.to_point(self._guide.variables)
         if not (tune or progress.is_frozen):
@@ -125,9 +135,12 @@ class Chain:
         if is_audited := progress.audits.is_due(progress.last_cost, self._audit_cost):
             for tracker in self._trackers:
                 tracker.open_audit()
-        self._move(point)
+        if is_waiting:
+            self._stand_still()
+        else:
+            self._move(point)
         progress.last_cost = costs.draw_overhead(has_other_steps=False) + context.cost.item()
-        if not progress.is_frozen:
+        if not (progress.is_frozen or is_waiting):
             self._learn()
         progress.draws += 1
         stats = context.statistics()
@@ -140,6 +153,15 @@ class Chain:
         if is_audited or not math.isfinite(stats["dhmc_logp"]):
             self.audit(point, stats["dhmc_logp"])
         return point, stats
+
+    def _is_waiting(self, tune: bool) -> bool:
+        """Every move integrates the borrowed parents out, so none is made until they prove free."""
+        progress = self._progress
+        if progress.unmoved:
+            progress.unmoved -= {variable.name for variable in self.context.handed}
+        if progress.unmoved and (not tune or progress.draws >= _PATIENCE):
+            raise HeldParents
+        return bool(progress.unmoved)
 
     def save(self) -> bytes:
         """All that the chain carries from draw to draw, but for the point and the generator."""

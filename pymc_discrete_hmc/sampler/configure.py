@@ -17,7 +17,6 @@ from pymc_discrete_hmc.sampler.alternation import (
     sweep_cost,
 )
 from pymc_discrete_hmc.sampler.parts import LARGE_GRAPH, Parts
-from pymc_discrete_hmc.sampler.sampler import has_other_steps
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.borrowed import Borrowed
 from pymc_discrete_hmc.updates.conjugate import DrawParents
@@ -140,7 +139,7 @@ def _transitions(parts: Parts, summation: Summation) -> list[Update]:
 
 
 def _overhead(parts: Parts) -> float:
-    return costs.draw_overhead(has_other_steps(parts.prepared, parts.density))
+    return costs.draw_overhead(parts.has_other_steps)
 
 
 def _never(state: State) -> bool:

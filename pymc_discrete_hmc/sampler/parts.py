@@ -22,7 +22,7 @@ from pymc_discrete_hmc.model.terms import NamedTerms
 from pymc_discrete_hmc.model.variables import continuous_variables, has_known_prior
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.sampler.gradient_parts import GradientParts
-from pymc_discrete_hmc.sampler.sampler import Sampler
+from pymc_discrete_hmc.sampler.sampler import Sampler, borrowed_parents, has_other_steps
 from pymc_discrete_hmc.starts.tries import SearchPlan
 from pymc_discrete_hmc.updates.independent import has_label_table
 from pymc_discrete_hmc.updates.nuts import NutsSettings
@@ -83,18 +83,42 @@ class Parts:
         failure = prepared.findings.collapse_failure
         if failure is None:
             try:
-                self.collapse = self._find_collapse(claimed)
-                self.density = self._compile(self.collapse.marginal, self._expressions)
+                self.collapse, self.density = self._collapsed(claimed)
             except DensityFailure as error:
                 failure = str(error)
         if failure is not None:
             self._abandon_collapse(failure, claimed)
 
-    def _find_collapse(self, claimed: Sequence[Variable]) -> Collapse:
+    def _collapsed(self, claimed: Sequence[Variable]) -> tuple[Collapse, CompiledDensity]:
+        """Trouble with the extra parents must not cost the others their collapse."""
+        findings = self.prepared.findings
+        failure = findings.extras_failure
+        collapse = self._find_collapse(claimed, not (failure or findings.are_extras_held))
+        try:
+            density = self._compile(collapse.marginal, self._expressions)
+        except (DensityFailure, LimitError) as error:
+            if not collapse.extras:
+                raise
+            failure, collapse = str(error), self._find_collapse(claimed, False)
+            density = self._compile(collapse.marginal, self._expressions)
+        if failure:
+            self.warnings.append(
+                f"Fewer parents are collapsed than could be, because {failure}. That is exact, but "
+                "may mix slowly. It may help to centre and scale the data."
+            )
+        if borrowed := borrowed_parents(self.prepared, collapse.conditionals):
+            collapse.notes.append(
+                f"PyMC also gives {listed(borrowed)} a step. `continuous=True` saves its time."
+            )
+        return collapse, density
+
+    def _find_collapse(self, claimed: Sequence[Variable], with_extras: bool) -> Collapse:
         written = self.prepared.terms
         if not self.options.collapse:
             return Collapse(written, ["It is switched off."])
-        collapse = find_collapse(self.prepared)
+        collapse = find_collapse(self.prepared, with_extras)
+        if mentioned(self._expressions, collapse.extras):
+            collapse = find_collapse(self.prepared, with_extras=False)
         if used := mentioned(self._expressions, collapse.values):
             names = listed(self.prepared.model.values_to_rvs[value] for value in used)
             collapse = Collapse(
@@ -145,6 +169,14 @@ class Parts:
     @property
     def is_all_collapsed(self) -> bool:
         return set(self.collapse.values).issuperset(continuous_variables(self.prepared.model))
+
+    @property
+    def borrowed_parents(self) -> list[Variable]:
+        return borrowed_parents(self.prepared, self.collapse.conditionals)
+
+    @property
+    def has_other_steps(self) -> bool:
+        return has_other_steps(self.prepared, self.density, self.borrowed_parents)
 
     @property
     def borrowable(self) -> list[Variable]:

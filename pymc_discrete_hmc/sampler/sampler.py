@@ -2,11 +2,12 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.model.density import CompiledDensity
@@ -65,9 +66,11 @@ class Sampler:
         changed = set(prepared.sampled).union(*(x.moves | x.redraws for x in updates))
         self.variables = [v for v in prepared.model.value_vars if v in changed]
         self.min_warm_up = max(update.min_warm_up for update in updates)
-        self.overhead = costs.draw_overhead(has_other_steps(prepared, density))
+        self.borrowed_parents = borrowed_parents(prepared, conditionals)
+        has_others = has_other_steps(prepared, density, self.borrowed_parents)
+        self.overhead = costs.draw_overhead(has_others)
         # NUTS that is tuned for the posterior may never get there from a far start.
-        holds_all = bool(prepared.owned) and not has_other_steps(prepared, density)
+        holds_all = bool(prepared.owned) and not has_others
         self.keeps_private_draws = holds_all or self.is_tempered
         self._others = prepared.others
 
@@ -83,6 +86,13 @@ class Sampler:
         return hashlib.sha256(b"".join([*parts, repr(layouts).encode()])).hexdigest()
 
 
-def has_other_steps(prepared: PreparedModel, density: CompiledDensity) -> bool:
-    ours = {*prepared.sampled, *prepared.owned, *density.integrates}
+def borrowed_parents(prepared: PreparedModel, conditionals: Conditionals | None) -> list[Variable]:
+    """Those that are collapsed, although PyMC gives them another step."""
+    return [v for v in conditionals.extras if v not in prepared.owned] if conditionals else []
+
+
+def has_other_steps(
+    prepared: PreparedModel, density: CompiledDensity, borrowed: Collection[Variable] = ()
+) -> bool:
+    ours = {*prepared.sampled, *prepared.owned, *density.integrates}.difference(borrowed)
     return not ours.issuperset(prepared.model.value_vars)

@@ -12,7 +12,6 @@ from pymc_discrete_hmc.model.variables import (
 from pymc_discrete_hmc.ops import regression
 from pymc_discrete_hmc.sampler.alternation import cluster_moves
 from pymc_discrete_hmc.sampler.parts import Parts
-from pymc_discrete_hmc.sampler.sampler import has_other_steps
 from pymc_discrete_hmc.starts.tries import SearchPlan
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.conjugate import DrawParents
@@ -53,10 +52,10 @@ def search_plan(parts: Parts, schedule: Schedule) -> SearchPlan | None:
         parents=InOrder(*([DrawParents(conditionals)] if conditionals else [])),
         continuous=continuous,
         improper=improper_variables(model),
-        borrowed=[v for v in continuous if v not in ours],
+        borrowed=[*(v for v in continuous if v not in ours), *parts.borrowed_parents],
         default={name: x for name, x in start.items() if name not in initvals},
         holds_all=not any(prepared.others[v].size for v in held),
-        overhead=costs.TRACE + costs.draw_overhead(has_other_steps(prepared, parts.density)),
+        overhead=costs.TRACE + costs.draw_overhead(parts.has_other_steps),
     )
 
 

@@ -22,7 +22,7 @@ from pymc_discrete_hmc.model.density import DensityFailure
 from pymc_discrete_hmc.model.prepared import Findings, PreparedModel
 from pymc_discrete_hmc.model.state import ShapeChanged
 from pymc_discrete_hmc.model.variables import Point, choose_variables, default_start
-from pymc_discrete_hmc.sampler.chain import Chain, load_kernels
+from pymc_discrete_hmc.sampler.chain import Chain, HeldParents, load_kernels
 from pymc_discrete_hmc.sampler.explain import warnings_of
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.updates.context import Context
@@ -124,6 +124,9 @@ class DiscreteStep(BlockedStep):
         self._draws_left = length
         self._anchor: Point | None = None  # where the chain's warm-up ended
         self._saved_chain = None
+        if self._findings.are_extras_held:  # no chain may depend on those before it
+            self._findings = dataclasses.replace(self._findings, are_extras_held=False)
+            self._rebuild(None)
 
     def set_rng(self, rng: Any) -> None:
         """How PyMC starts a chain before version 6.3."""
@@ -145,8 +148,13 @@ class DiscreteStep(BlockedStep):
                 return self._draw(point)
             except ShapeChanged:
                 self._rebuild(point)
+            except HeldParents:
+                self._findings = dataclasses.replace(self._findings, are_extras_held=True)
+                self._rebuild(point)
             except DensityFailure as failure:
-                self._findings = self._findings.after(failure, bool(self._sampler.conditionals))
+                parents = self._sampler.conditionals
+                had_extras = bool(parents and parents.extras)
+                self._findings = self._findings.after(failure, bool(parents), had_extras)
                 self._rebuild(point)  # the draw is made again, from the point that came in
 
     def _follow_data(self, changed_in_chain: list[Any], point: Point) -> None:
@@ -178,6 +186,8 @@ class DiscreteStep(BlockedStep):
     def _start_chain(self, point: Point) -> tuple[Chain, Point]:
         fingerprint, memory = self._saved or (None, None)
         if memory and fingerprint != self._sampler.fingerprint:
+            if self._sampler.borrowed_parents:  # the saved chain may have found them held
+                raise HeldParents
             raise ValueError(
                 "The `sampling_state` comes from another model, other options or another version "
                 "of pymc_discrete_hmc. Call `set_rng` to start a new chain instead."

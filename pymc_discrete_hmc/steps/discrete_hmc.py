@@ -144,7 +144,9 @@ class DiscreteHMC(DiscreteStep):
         self._claimed: list[Any] = []
         super().__init__(discrete, model, rng, initial_point, compile_kwargs, owned)
         conditionals, members = self._sampler.conditionals, self._sampler.space.members
-        self._claimed = [v for v in conditionals.values if v not in owned] if conditionals else []
+        if conditionals:
+            unclaimed = {*owned, *conditionals.extras}
+            self._claimed = [v for v in conditionals.values if v not in unclaimed]
         self.vars += self._claimed
         self._recorded = Probabilities(self, members) if record_probabilities else None
         is_alone = bool(owned) and set(self.vars).issuperset(continuous_variables(model))

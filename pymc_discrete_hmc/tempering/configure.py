@@ -49,7 +49,7 @@ def _check_ownership(parts: Parts) -> None:
             "`tempering` cannot follow data that change within a chain, since the hotter replicas "
             "would lag behind. Leave out `tempering`, or keep the data fixed."
         )
-    ours = {*prepared.owned, *parts.collapse.values, *parts.sliced}
+    ours = {*prepared.owned, *parts.collapse.values, *parts.sliced} - {*parts.borrowed_parents}
     if others := [v for v, value in prepared.others.items() if v not in ours and value.size]:
         raise ValueError(
             f"`tempering` needs the step to hold every free variable, and {listed(others)} would "
