@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_discrete_hmc.collapse.agreement import check_ties
+from pymc_discrete_hmc.collapse.arithmetic import with_switches
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.checks import check_block, check_together
 from pymc_discrete_hmc.collapse.conditionals import Conditionals
@@ -78,7 +79,9 @@ class _Search:
         self._claimable = _names(self.blocks)
 
     def add_extras(self) -> None:
-        view, first = self.view, self.blocks
+        if not any(self._remaining(self.view)):
+            return
+        view, first = self.view.respelled(_respelled), self.blocks
         for law in self._remaining(view):
             self._add(view, law, FAMILIES, True)
             if law.name not in _names(self.blocks):
@@ -139,6 +142,13 @@ def _assembled(search: _Search, written: NamedTerms) -> Collapse:
     marginal = NamedTerms(names, graphs, conditionals.values, children)
     has_selection = any(block.is_selection for block in blocks)
     return Collapse(marginal, search.notes(), conditionals, has_selection, view)
+
+
+def _respelled(view: ModelView, law: Factor) -> Factor:
+    try:
+        return with_switches(view, law)
+    except Exception:  # it must not cost the first round its blocks
+        return law
 
 
 def _names(blocks: Sequence[Block]) -> set[str]:

@@ -4,8 +4,9 @@ A symbol stands for each free variable, so that no transform lies between a para
 uses. `in_values` puts the value variables back.
 """
 
+import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +107,13 @@ class ModelView:
             laws.append(Factor(potential.name, term, is_potential=True))
         return laws
 
+    def respelled(self, rewrite: Callable[["ModelView", Factor], Factor]) -> "ModelView":
+        """The same model, with other graphs for its laws' parameters."""
+        view = copy.copy(self)
+        view.laws = [rewrite(self, law) for law in self.laws]
+        view.law_of = {law.outcome: law for law in view.laws if law.value is not None}
+        return view
+
     @functools.cached_property
     def _uses(self) -> list[set[Variable]]:
         return [set(mentioned([law.term], self.values)) for law in self.laws]
@@ -131,8 +139,8 @@ class ModelView:
 def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[Any, list[Variable]]:
     if not isinstance(rv.owner.op, RandomVariable | XRV):
         return None, []
-    copy = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins))
-    node = plain_tensors([copy.outputs[rv.index]])[0].owner
+    clone = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins))
+    node = plain_tensors([clone.outputs[rv.index]])[0].owner
     if not isinstance(node.op, RandomVariable) or _overrides_density(type(node.op)):
         return None, []
     return node.op, list(node.op.dist_params(node))
