@@ -7,7 +7,7 @@ spelling of an index is understood without a rule of its own.
 import functools
 import math
 import operator
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -90,12 +90,12 @@ def _where_used(x: Variable | None, mask: Variable | None, view: ModelView) -> V
 
 
 class Tracer:
-    """Several parents count as one, for those who only ask for the mask."""
+    """Several parents count as one, with their cells numbered end to end."""
 
     def __init__(
         self,
         view: ModelView,
-        parents: Collection[Variable],
+        parents: Sequence[Variable],
         rows: bool = False,
         positive: bool = False,
     ) -> None:
@@ -120,9 +120,10 @@ class Tracer:
 
     def _start(self, parent: Variable) -> Pick:
         shape = self._shape(parent)
-        if math.prod(shape) == 1 or len(self.parents) > 1:
+        if math.prod(shape) == len(self.parents) == 1:
             return Pick(None)
-        return Pick(constant(np.arange(math.prod(shape)).reshape(shape)))
+        first = sum(math.prod(self._shape(x)) for x in self.parents[: self.parents.index(parent)])
+        return Pick(constant(first + np.arange(math.prod(shape)).reshape(shape)))
 
     def _follow(self, node: Apply) -> Pick:
         data = moved_inputs(node)
@@ -156,7 +157,7 @@ class Tracer:
                 if self.facts.size(only) == 1 or scalar_name(node.op) == "Switch":
                     return squeezed(only, self.facts)
             filled = {k: parts.get(k, constant(elsewhere)) for k in data}
-            return self._replay(
+            return self.replay(
                 node, {k: constant(neutral) if x is None else x for k, x in filled.items()}
             )
 
@@ -173,7 +174,8 @@ class Tracer:
             ),
         )
 
-    def _replay(self, node: Apply, parts: dict[int, Variable]) -> Variable:
+    def replay(self, node: Apply, parts: dict[int, Variable]) -> Variable:
+        """A node that only moves elements, on these inputs instead of its own."""
         op = node.op
         inputs = list(node.inputs)
         shape = self._shape(node.outputs[0])

@@ -12,6 +12,7 @@ from pymc_discrete_hmc.collapse.checks import check_block, check_together
 from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.collapse.dirichlet import match_beta, match_dirichlet
 from pymc_discrete_hmc.collapse.gamma import match_gamma
+from pymc_discrete_hmc.collapse.joint import match_joint
 from pymc_discrete_hmc.collapse.multinormal import match_multinormal
 from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
 from pymc_discrete_hmc.collapse.regression import match_regression
@@ -34,7 +35,7 @@ FAMILIES: list[Family] = [
     match_gamma,
 ]
 # A parent that only these collapse does not join `step.vars`. New families belong here.
-EXTRA_FAMILIES: list[Family] = []
+EXTRA_FAMILIES: list[Family] = [match_joint]
 
 _NO_FAMILY = (
     "its prior is not conjugate. Those that can be are Normal, MvNormal, Dirichlet, Beta, "

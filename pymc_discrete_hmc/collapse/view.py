@@ -130,10 +130,12 @@ class ModelView:
     def in_values(self, outputs: Sequence[Variable]) -> list[Variable]:
         return rebuild(outputs, self._naturals)
 
-    def example(self, x: Variable) -> np.ndarray:
-        """A typical value. No result's exactness may rest on it."""
-        program = Program(list(self._example), [x], self.facts)
-        return np.asarray(program(*self._example.values())[0])
+    def example(
+        self, x: Variable, given: Mapping[Variable, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """A typical value, with some symbols as `given`. No result's exactness may rest on it."""
+        values = {**self._example, **(given or {})}
+        return np.asarray(Program(list(values), [x], self.facts)(*values.values())[0])
 
 
 def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[Any, list[Variable]]:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
 
-from pymc_discrete_hmc.collapse import normal, search
+from pymc_discrete_hmc.collapse import find_collapse, normal, search
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from tests import zoo
 from tests.collapse import models
@@ -363,13 +363,18 @@ NEAR_MISSES = {
     "labelled_noise": (labelled_noise, "another way"),
 }  # fmt: skip
 
+# These are small enough for the joint Normal family, which claims nothing.
+JOINT = {"twice", "shifted_slab", "random_design", "labelled_noise"}
+
 
 @pytest.mark.parametrize("name", NEAR_MISSES)
 def test_near_miss_is_left_alone(name):
     body, reason = NEAR_MISSES[name]
     case = case_from(body)
-    assert not case.collapsed
-    (line,) = [x for x in case.collapse.notes if x.startswith("'a' is not collapsed")]
+    collapse = find_collapse(case.prepared, with_extras=False)
+    assert not collapse.values
+    assert case.collapsed == ({"a"} if name in JOINT else set())
+    (line,) = [x for x in collapse.notes if x.startswith("'a' is not collapsed")]
     assert reason in line
 
 
