@@ -65,6 +65,11 @@ class Conditionals:
         self._arguments = Formula(others, arguments, view.value_facts)
         self.cost = self._arguments.cost + costs.PARENT * sum(law.size for law in self._laws)
 
+    @property
+    def given(self) -> list[Variable]:
+        """The variables on which the law depends."""
+        return self._arguments.inputs
+
     def link(self, state: State, rng: Generator) -> LinkedConditionals:
         inputs = self._arguments.inputs
         evaluate, arrays = self._arguments.link([state.values[v] for v in inputs])

@@ -31,6 +31,7 @@ class Collapse(NamedTuple):
     conditionals: Conditionals | None = None  # None if nothing is collapsed
     has_selection: bool = False
     view: ModelView | None = None  # None if the graph was not understood
+    drawn: Sequence[Conditionals] = ()  # the laws of parents that stay in the marginal
 
     @property
     def values(self) -> list[Variable]:

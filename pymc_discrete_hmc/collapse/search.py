@@ -1,5 +1,6 @@
 """Choosing which parents to collapse, and saying why the others stay."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -10,8 +11,9 @@ from pymc_discrete_hmc.collapse.arithmetic import with_switches
 from pymc_discrete_hmc.collapse.block import Block, NoMatch
 from pymc_discrete_hmc.collapse.checks import check_block, check_together
 from pymc_discrete_hmc.collapse.conditionals import Conditionals
+from pymc_discrete_hmc.collapse.coordinates import REAL
 from pymc_discrete_hmc.collapse.dirichlet import match_beta, match_dirichlet
-from pymc_discrete_hmc.collapse.gamma import match_gamma
+from pymc_discrete_hmc.collapse.gamma import GammaPrior, match_gamma
 from pymc_discrete_hmc.collapse.joint import match_joint
 from pymc_discrete_hmc.collapse.multinormal import match_multinormal
 from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
@@ -37,10 +39,16 @@ FAMILIES: list[Family] = [
 # A parent that only these collapse does not join `step.vars`. New families belong here.
 EXTRA_FAMILIES: list[Family] = [match_joint]
 
+_LEAST_SHAPE = 0.1  # of a Gamma law, whose draws are then below 1e-130 once in 1e13 times
+
 _NO_FAMILY = (
     "its prior is not conjugate. Those that can be are Normal, MvNormal, Dirichlet, Beta, "
     "Uniform(0, 1), Gamma, InverseGamma and Exponential, without truncation"
 )
+
+
+class _Clash(NoMatch):
+    """The block is conjugate given the parents of another."""
 
 
 def find_collapse(prepared: PreparedModel, with_extras: bool = True) -> Collapse:
@@ -73,6 +81,7 @@ class _Search:
         self.free = [x for x in view.law_of.values() if np.dtype(x.value.type.dtype).kind == "f"]
         self.blocks: list[Block] = []
         self.reasons: dict[str, str] = {}
+        self._clashing: list[Block] = []
         for law in self._remaining(view):
             self.reasons[law.name] = self._add(view, law, FAMILIES, False) or _NO_FAMILY
         while self.blocks and (reason := _failure(lambda: check_together(view, self.blocks))):
@@ -95,6 +104,16 @@ class _Search:
     @property
     def extras(self) -> list[Factor]:
         return [x for block in self.blocks for x in block.priors if x.name not in self._claimable]
+
+    def only_drawn(self) -> list[Block]:
+        """The blocks that cannot be integrated out beside the others, but can be drawn."""
+        drawn: list[Block] = []
+        for block in sorted(reversed(self._clashing), key=lambda block: -len(block.priors)):
+            is_free = _names([block]).isdisjoint(_names([*self.blocks, *drawn]))
+            if is_free and _stays_in_range(self.view, block):
+                check = functools.partial(_check_alone, self.view, block)
+                drawn += [] if _failure(check) else [block]
+        return drawn
 
     def notes(self) -> list[str]:
         collapsed = _names(self.blocks)
@@ -122,12 +141,13 @@ class _Search:
                     continue
                 kept = [x for x in self.blocks if not (may_replace and _covers(block, x))]
                 _check_structure(view, block, kept)
-                check_ties(view, block)
-                check_block(view, block)
+                _check_alone(view, block)
                 self.blocks = [*kept, block]
                 return None
             except NoMatch as refusal:
                 reasons.append(str(refusal))
+                if isinstance(refusal, _Clash) and block:
+                    self._clashing.append(block)
             except Exception as error:
                 reasons.append(_unforeseen(error))
         return reasons[0] if reasons else None
@@ -137,12 +157,15 @@ def _assembled(search: _Search, written: NamedTerms) -> Collapse:
     view, blocks = search.view, search.blocks
     if not blocks:
         return Collapse(written, search.notes(), view=view)
+    drawn = search.only_drawn()
+    notes = search.notes() + [_describe(x, "Drawn exactly, given the rest") for x in drawn]
     conditionals = Conditionals(view, blocks, [law.value for law in search.extras])
     names, graphs = zip(*marginal_terms(view, blocks), strict=True)
     children = [[child.law.name for child in block.children] for block in blocks]
     marginal = NamedTerms(names, graphs, conditionals.values, children)
     has_selection = any(block.is_selection for block in blocks)
-    return Collapse(marginal, search.notes(), conditionals, has_selection, view)
+    draws = [Conditionals(view, [block]) for block in drawn]
+    return Collapse(marginal, notes, conditionals, has_selection, view, draws)
 
 
 def _respelled(view: ModelView, law: Factor) -> Factor:
@@ -181,12 +204,25 @@ def _check_structure(view: ModelView, block: Block, chosen: Sequence[Block]) -> 
             cure = ""
             if block.family == "Gamma" and other.family == "Normal mean":
                 cure = ". Both go if the means' prior variance is a multiple of the data's"
-            raise NoMatch(
+            raise _Clash(
                 f"it is not conjugate once {other.priors[0].name!r} is collapsed, which gains "
                 f"more{cure}"
             )
     if not any(map(view.facts.is_dependent, block.terms)):
         raise NoMatch("no term ties it to the sampled variables, so nothing would be gained")
+
+
+def _stays_in_range(view: ModelView, block: Block) -> bool:
+    """A parent that is only drawn stays in the marginal, which its underflow would ruin."""
+    if block.family != "Gamma":
+        return all(parent.coordinates is REAL for parent in block.parents)
+    shapes = block.arguments[0], GammaPrior.of(view, block.priors[0]).shape  # posterior and prior
+    return any(x in view.facts and np.all(view.facts[x] >= _LEAST_SHAPE) for x in shapes)
+
+
+def _check_alone(view: ModelView, block: Block) -> None:
+    check_ties(view, block)
+    check_block(view, block)
 
 
 def _failure(check: Callable[[], None]) -> str | None:
@@ -201,7 +237,7 @@ def _unforeseen(error: Exception) -> str:
     return f"the graph was not understood ({type(error).__name__}: {error}".splitlines()[0] + ")"
 
 
-def _describe(block: Block) -> str:
+def _describe(block: Block, heading: str = "Collapsed, and drawn exactly") -> str:
     parents = ", ".join(repr(law.name) for law in block.priors)
     children = ", ".join(repr(child.law.name) for child in block.children)
-    return f"Collapsed, and drawn exactly: {parents} ({block.family}, behind {children})."
+    return f"{heading}: {parents} ({block.family}, behind {children})."

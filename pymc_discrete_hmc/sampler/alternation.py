@@ -12,6 +12,7 @@ from pymc_discrete_hmc.tuning import costs, passes
 from pymc_discrete_hmc.tuning.calendar import Tuner
 from pymc_discrete_hmc.tuning.moves import single_moves
 from pymc_discrete_hmc.tuning.repeats import RepeatTuner
+from pymc_discrete_hmc.updates.borrowed import Borrowed
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.independent import IndependentSweep
@@ -34,7 +35,9 @@ _MARGIN_FOR_A_SCAN = 3.0
 def alternation(parts: Parts) -> list[Update]:
     """Move the sites, collapsed if they can be, then draw the parents, then run NUTS."""
     sites, rest = site_updates(parts, parts.density), slices_and_parents(parts)
-    if smooth := [value for value in parts.uncollapsed if value not in parts.rough]:
+    rest += _draws_given_the_rest(parts)
+    smooth = [value for value in parts.uncollapsed if value not in parts.rough]
+    if not parts.draws_suffice_for(smooth):
         rest.append(Nuts(parts.gradients.given_sites(smooth), parts.options.nuts))
     conditionals = parts.collapse.conditionals
     if not (conditionals and (given := density_given_parents(parts))):
@@ -44,6 +47,15 @@ def alternation(parts: Parts) -> list[Update]:
     else:
         challenger, margin = site_updates(parts, given), _MARGIN_FOR_A_SCAN
     return [Choice(sites, challenger, margin, conditionals.is_near_underflow), *rest]
+
+
+def _draws_given_the_rest(parts: Parts) -> list[Update]:
+    """They read the collapsed parents, so they come after those are drawn."""
+    updates: list[Update] = []
+    for law in parts.collapse.drawn:
+        borrowed = [v for v in law.values if v not in parts.prepared.owned]
+        updates.append(Borrowed(borrowed, DrawParents(law)) if borrowed else DrawParents(law))
+    return updates
 
 
 def cluster_moves(parts: Parts, movable: frozenset[Variable]) -> list[Update]:

@@ -170,6 +170,12 @@ class Parts:
     def is_all_collapsed(self) -> bool:
         return set(self.collapse.values).issuperset(continuous_variables(self.prepared.model))
 
+    def draws_suffice_for(self, values: Sequence[Variable]) -> bool:
+        """Whether each has an exact draw that reads no other of them. If one does, the draws may
+        hold each other back, where NUTS would not."""
+        laws = [law for law in self.collapse.drawn if set(law.given).isdisjoint(values)]
+        return {v for law in laws for v in law.values}.issuperset(values)
+
     @property
     def borrowed_parents(self) -> list[Variable]:
         return borrowed_parents(self.prepared, self.collapse.conditionals)

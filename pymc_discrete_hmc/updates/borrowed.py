@@ -10,6 +10,7 @@ from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.calls import repeated
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner, WarmUp
 from pymc_discrete_hmc.updates.context import Context
+from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.schedule import InOrder, indented
 from pymc_discrete_hmc.updates.update import Kernel, Update, Variables, listed
 
@@ -28,8 +29,8 @@ class _Record:
 
 
 class Borrowed(InOrder):
-    """Transitions of NUTS that begin once other steps have changed all these variables, since one
-    that the user holds fixed must stay so. They end if they mostly diverge or run very long."""
+    """Updates that begin once other steps have changed all these variables, since one that the
+    user holds fixed must stay so. Transitions of NUTS end if they mostly diverge or run very long."""
 
     def __init__(self, variables: Iterable[Variable], *updates: Update) -> None:
         super().__init__(*updates)
@@ -39,7 +40,10 @@ class Borrowed(InOrder):
         body = super().start(context)
         names = {variable.name for variable in self._variables}
         record = context.remember(lambda: _Record(names, *np.zeros((2, 1), np.int64)))
-        gate = _Gate(record, WarmUp(body.tuners, record.draws), context)
+        has_nuts = any(isinstance(update, Nuts) for update in self.walk())
+        gate = (_NutsGate if has_nuts else _Gate)(
+            record, WarmUp(body.tuners, record.draws), context
+        )
         return Kernel(repeated(record.is_on, body.run), (gate,))
 
     def describe(self) -> list[str]:
@@ -72,6 +76,14 @@ class _Gate(Tuner):
             record.is_on[0] = not record.unmoved
 
     def _judge(self, draw: Draw) -> None:
+        """An exact draw needs no watching."""
+
+    def finish(self) -> None:
+        self._body.finish()
+
+
+class _NutsGate(_Gate):
+    def _judge(self, draw: Draw) -> None:
         record = self._record
         if record.draws[0] > _SETTLING:
             is_long = self._context.statistic("dhmc_n_steps").item() > _LONG_TRAJECTORY
@@ -82,4 +94,4 @@ class _Gate(Tuner):
 
     def finish(self) -> None:
         self._record.is_on[0] &= self._record.draws[0] >= _SETTLING
-        self._body.finish()
+        super().finish()

@@ -11,7 +11,7 @@ def linked(conditionals: Conditionals, context: Context) -> LinkedConditionals:
 
 
 class DrawParents(Update):
-    """An exact draw, which ends their time of being integrated out."""
+    """An exact draw. If they were integrated out, it ends that."""
 
     def __init__(self, conditionals: Conditionals) -> None:
         self._conditionals = conditionals

@@ -14,6 +14,7 @@ from pymc.distributions import transforms
 from pymc_discrete_hmc.collapse import joint
 from pymc_discrete_hmc.dynamics.conditionals.joint import joint_normal
 from pymc_discrete_hmc.dynamics.conditionals.tasks import OVERRELAX
+from pymc_discrete_hmc.native.calls import Call
 from tests.collapse.extras import assert_collapses, assert_is_refused, case_from, uniform_p_value
 from tests.collapse.models import X, Y
 from tests.collapse.test_families import linear_gaussian
@@ -140,7 +141,7 @@ def test_marginal_and_draws_follow_the_closed_form(relaxes):
 
 
 def overshooting(task, u, *arguments):
-    joint_normal(task, u, *arguments)
+    Call(joint_normal, task, u, *arguments)()
     u *= 1.2 if task == OVERRELAX else 1.0
 
 

@@ -25,7 +25,7 @@ from pymc_discrete_hmc.updates.slices import SliceSweep
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
 from pymc_discrete_hmc.updates.update import Update
 from tests.exactness import ALPHA, INTERPRETED, logp_function
-from tests.insides import chain_of, in_rounds, sampler_of, scheduled
+from tests.insides import chain_of, in_rounds, sampler_of, scanning, scheduled
 
 STARTS, BATCHES = 2000, 100  # batches allow for the momentum, which one start leaves to the next
 
@@ -105,6 +105,14 @@ def clusters():
     return scheduled(schedule, rng=1)
 
 
+def lines_and_their_noise():
+    z, x = pm.Bernoulli("z", 0.4, shape=4), np.array([-1.0, 0.0, 0.5, 2.0])
+    a, b = (pm.Normal(name, [0.0, 1.0]) for name in "ab")
+    tau = pm.Gamma("tau", 3, 2)
+    pm.Normal("y", a[z] + b[z] * x, tau=tau)
+    return scanning([z, a, b, tau], rng=1)
+
+
 def process():
     pm.Normal("y", pt.sum(pm.Bernoulli("z", [0.2, 0.5, 0.7])))
     return EventDrivenDiscreteHMC(directions="site", duration=1, refresh_rate=1, rng=1)
@@ -118,6 +126,7 @@ MODELS = [
     owned_scale,
     summed_out,
     clusters,
+    lines_and_their_noise,
     process,
 ]
 
