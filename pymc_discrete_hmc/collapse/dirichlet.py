@@ -47,7 +47,7 @@ def match_dirichlet(view: ModelView, law: Factor) -> Block | None:
     parent = as_parent(view, law, SIMPLEX)
     shape = view.facts.shape(law.outcome)
     hint = "the `p` of a Categorical or a Multinomial"
-    counts = _Counts(view, flat(law.parameters[0], shape, view.facts), shape[-1])
+    counts = Counts(view, flat(law.parameters[0], shape, view.facts), shape[-1])
     for child in children_of(view, law, (CategoricalRV, MultinomialRV), hint):
         counts.absorb(child, pick_of(view, law, child, len(child.parameters) - 1, rows=True))
     terms, posterior = counts.finish()
@@ -65,7 +65,7 @@ def match_beta(view: ModelView, law: Factor) -> Block | None:
         return None
     parent = as_parent(view, law, LOG_ODDS)
     prior = pt.stack([flat(x, parent.shape, facts) for x in reversed(parameters)], axis=1)
-    counts = _Counts(view, prior.flatten(), 2)
+    counts = Counts(view, prior.flatten(), 2)
     for child in children_of(
         view, law, (BernoulliRV, BinomialRV), "the `p` of a Bernoulli or a Binomial"
     ):
@@ -78,7 +78,7 @@ def match_beta(view: ModelView, law: Factor) -> Block | None:
     return Block("Beta", [law], [parent], counts.children, terms, beta, [posterior], 2)
 
 
-class _Counts:
+class Counts:
     """How often each row of probabilities has given each label, in one flat vector."""
 
     def __init__(self, view: ModelView, prior: Variable, labels: int) -> None:
@@ -117,6 +117,13 @@ class _Counts:
         is_safe = not has_trials or outcome in facts
         self._most += most_of(trials, shape, facts) if is_safe else math.inf
         self.children.append(Child(child, pick.mask, child.parameters[-1]))
+
+    def count_cells(self, shape: tuple[int, ...], pick: Pick) -> None:
+        """For observations that each pick one probability, rather than a row of them."""
+        cell = constant(0) if pick.cell is None else pick.cell
+        self._count(cell, None, shape, Pick(None, pick.mask))
+        self._totals.append(Tally(self.facts, shape, cell // self.labels, self.rows, pick.mask)())
+        self._most += math.prod(shape)
 
     def _count(
         self, label: Variable, weights: Variable | None, shape: tuple[int, ...], pick: Pick

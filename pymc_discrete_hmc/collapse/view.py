@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pytensor.graph import Variable
@@ -24,7 +25,7 @@ from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, rebuild
 from pymc_discrete_hmc.ratios.graph.facts import Facts
-from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
+from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, without_checks
 from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 from pymc_discrete_hmc.spaces.space import Space
 
@@ -84,16 +85,15 @@ class ModelView:
         self.value_ranges = Ranges(self.value_facts, domains)
         terms = simplified(terms, self.value_facts)
         terms = with_lazy_indices(terms, self.value_facts, self.value_ranges)
+        self._model = model
+        self._stand_ins = _stand_ins(model, symbols)
         self.laws = self._laws(model, terms, symbols)
         self.law_of = {law.outcome: law for law in self.laws if law.value is not None}
 
     def _laws(
         self, model: Any, terms: Sequence[Variable], symbols: Mapping[Variable, Variable]
     ) -> list[Factor]:
-        stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        for rv, symbol in symbols.items():
-            stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
-        laws = []
+        laws, stand_ins = [], self._stand_ins
         ranges = Ranges(self.facts, self.bounds)
         for rv, term in zip(model.basic_RVs, terms, strict=False):
             op, parameters = _plain_law(rv, stand_ins)
@@ -123,6 +123,18 @@ class ModelView:
         pairs = zip(self.laws, self._uses, strict=True)
         return [law for law, uses in pairs if parent.value in uses and law.name != parent.name]
 
+    def term_in_symbols(self, law: Factor) -> Variable:
+        """For a Potential, or the law of a variable that has no transform."""
+        source = self._model[law.name]
+        if law.is_potential:
+            (term,) = rebuild([source], self._stand_ins)
+        else:
+            rv = _in_symbols(source, self._stand_ins)
+            term = pm.logp(rv, self._stand_ins[source], warn_rvs=False)
+        terms = plain_tensors([term])
+        terms = simplified(terms if self._model.check_bounds else without_checks(terms), self.facts)
+        return with_lazy_indices(terms, self.facts, Ranges(self.facts, self.bounds))[0]
+
     def batch_shape(self, law: Factor) -> tuple[int, ...]:
         """The shape of the law's independent observations."""
         return self.value_facts.shape(law.term)
@@ -138,11 +150,21 @@ class ModelView:
         return np.asarray(Program(list(values), [x], self.facts)(*values.values())[0])
 
 
+def _stand_ins(model: Any, symbols: Mapping[Variable, Variable]) -> dict[Variable, Variable]:
+    stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    for rv, symbol in symbols.items():
+        stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
+    return stand_ins
+
+
+def _in_symbols(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> Variable:
+    return rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins)).outputs[rv.index]
+
+
 def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[Any, list[Variable]]:
     if not isinstance(rv.owner.op, RandomVariable | XRV):
         return None, []
-    clone = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins))
-    node = plain_tensors([clone.outputs[rv.index]])[0].owner
+    node = plain_tensors([_in_symbols(rv, stand_ins)])[0].owner
     if not isinstance(node.op, RandomVariable) or _overrides_density(type(node.op)):
         return None, []
     return node.op, list(node.op.dist_params(node))
