@@ -59,7 +59,18 @@ class _Coefficients(NamedTuple):
         return [*self.law.parameters, *self.offsets, *(x.multiplier for x in self.columns)]
 
 
+class Regression(NamedTuple):
+    child: Factor
+    response: Variable
+    coefficients: list[_Coefficients]
+
+
 def match_regression(view: ModelView, law: Factor) -> Block | None:
+    found = find_regression(view, law)
+    return found and regression_block(view, found)
+
+
+def find_regression(view: ModelView, law: Factor) -> Regression | None:
     """For a parent that is switched. Small Normal terms beside it join the block."""
     users = view.users(law)
     facts = view.facts
@@ -72,8 +83,8 @@ def match_regression(view: ModelView, law: Factor) -> Block | None:
     if not _is_switched(view, law, parts):
         return None
     try:
-        first = _coefficients(view, law, child, parts)
-        return _block(view, child, parts, _with_companions(view, child, parts, first))
+        chosen = _with_companions(view, child, parts, _coefficients(view, law, child, parts))
+        return Regression(child, _response(view, child, parts, chosen), chosen)
     except NoMatch:
         if any(is_product(x, facts) and mentioned(x.factors, [law.outcome]) for x in parts):
             raise
@@ -165,11 +176,8 @@ def _joined(parts: list[Variable]) -> Variable:
     return parts[0] if len(parts) == 1 else pt.concatenate(parts)
 
 
-def _block(
-    view: ModelView, child: Factor, parts: list[Summand], chosen: list[_Coefficients]
-) -> Block:
-    facts = view.facts
-    y = _response(view, child, parts, chosen)
+def regression_block(view: ModelView, found: Regression) -> Block:
+    facts, (child, y, chosen) = view.facts, found
     noise = squeezed(doubles(child.parameters[1]), facts)
     noise = noise.flatten() if noise.ndim else noise
     ends = np.cumsum([0, *(facts.size(member.law.outcome) for member in chosen)])

@@ -19,6 +19,7 @@ from pymc_discrete_hmc.collapse.multinormal import match_multinormal
 from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
 from pymc_discrete_hmc.collapse.regression import match_regression
 from pymc_discrete_hmc.collapse.result import Collapse, marginal_terms
+from pymc_discrete_hmc.collapse.scaled_regression import match_scaled_regression
 from pymc_discrete_hmc.collapse.transitions import match_transitions
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.model.graphs import mentioned
@@ -38,7 +39,7 @@ FAMILIES: list[Family] = [
     match_gamma,
 ]
 # A parent that only these collapse does not join `step.vars`. New families belong here.
-EXTRA_FAMILIES: list[Family] = [match_joint, match_transitions]
+EXTRA_FAMILIES: list[Family] = [match_joint, match_transitions, match_scaled_regression]
 
 _LEAST_SHAPE = 0.1  # of a Gamma law, whose draws are then below 1e-130 once in 1e13 times
 
