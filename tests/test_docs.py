@@ -60,9 +60,9 @@ def sandbox(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(lowering, "rule", copy_of(lowering.rule))
     monkeypatch.setattr(support, "_support", copy_of(support._support))
-    families, formulas = search.FAMILIES.copy(), scalars.FORMULAS.copy()
+    families, formulas = search.EXTRA_FAMILIES.copy(), scalars.FORMULAS.copy()
     yield
-    search.FAMILIES[:] = families
+    search.EXTRA_FAMILIES[:] = families
     scalars.FORMULAS.clear()
     scalars.FORMULAS.update(formulas)
     plt.close("all")

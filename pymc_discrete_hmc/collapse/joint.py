@@ -68,7 +68,7 @@ def match_joint(view: ModelView, law: Factor) -> Block | None:
 
 def _design(view: ModelView, priors: list[Factor]) -> _Design:
     symbols = [law.outcome for law in priors]
-    children = {}
+    children: dict[str, Factor] = {}
     for law in priors:
         as_parent(view, law, REAL)
         children |= {x.name: x for x in children_of(view, law, NormalRV, "a mean")}

@@ -1,4 +1,4 @@
-"""A selection together with its noise variance, where that also scales every coefficient's prior."""
+"""A selection together with its noise variance, where that scales every coefficient's prior."""
 
 from collections.abc import Sequence
 

@@ -106,10 +106,8 @@ class _Reader:
         node = x.owner
         if node and scalar_name(node.op) == "Log":
             return node.inputs[0]
-        if node and moved_inputs(node) == [0]:
-            if (inner := self._without_log(node.inputs[0])) is not None:
-                return node.op.make_node(inner, *node.inputs[1:]).outputs[0]
-        return None
+        inner = self._without_log(node.inputs[0]) if node and moved_inputs(node) == [0] else None
+        return None if inner is None else node.op.make_node(inner, *node.inputs[1:]).outputs[0]
 
     def _addends(self, x: Variable) -> Sequence[Variable]:
         """The inputs that have the parents. Each of their elements must count once in the total."""

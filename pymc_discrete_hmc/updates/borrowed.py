@@ -30,7 +30,7 @@ class _Record:
 
 class Borrowed(InOrder):
     """Updates that begin once other steps have changed all these variables, since one that the
-    user holds fixed must stay so. Transitions of NUTS end if they mostly diverge or run very long."""
+    user holds fixed must stay so. NUTS ends if it mostly diverges or runs very long."""
 
     def __init__(self, variables: Iterable[Variable], *updates: Update) -> None:
         super().__init__(*updates)

@@ -1,7 +1,5 @@
 """A selection with its noise variance. A correct draw fails with probability `ALPHA`."""
 
-
-
 import itertools
 
 import numpy as np
