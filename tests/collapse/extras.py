@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import stats
 
 from pymc_discrete_hmc.collapse import find_collapse
@@ -12,6 +13,11 @@ def case_from(body):
     with pm.Model() as model:
         body()
     return Case(model)
+
+
+def mostly_slow(table):
+    """The names of its models. A quick run has only the first two."""
+    return [pytest.param(x, marks=[pytest.mark.slow] * (k > 1)) for k, x in enumerate(table)]
 
 
 def names(case, values):

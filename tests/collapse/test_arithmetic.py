@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 from pymc_discrete_hmc.collapse import arithmetic
-from tests.collapse.extras import assert_collapses, assert_is_refused, case_from
+from tests.collapse.extras import assert_collapses, assert_is_refused, case_from, mostly_slow
 
 BITS, COUNTS, T = np.array([0, 1, 1, 0, 1, 1]), np.array([0, 4, 1, 7, 2, 0]), np.arange(6)
 
@@ -54,13 +54,13 @@ NEAR_MISSES = {
 }
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize("name", mostly_slow(SPELLINGS))
 def test_spelling(name):
     body, expected = SPELLINGS[name]
     assert_collapses(body, expected, extras=expected)
 
 
-@pytest.mark.parametrize("name", NEAR_MISSES)
+@pytest.mark.parametrize("name", mostly_slow(NEAR_MISSES))
 def test_near_miss_is_left_alone(name):
     assert_is_refused(NEAR_MISSES[name])
 

@@ -15,7 +15,13 @@ from pymc_discrete_hmc.collapse import joint
 from pymc_discrete_hmc.dynamics.conditionals.joint import joint_normal
 from pymc_discrete_hmc.dynamics.conditionals.tasks import OVERRELAX
 from pymc_discrete_hmc.native.calls import Call
-from tests.collapse.extras import assert_collapses, assert_is_refused, case_from, uniform_p_value
+from tests.collapse.extras import (
+    assert_collapses,
+    assert_is_refused,
+    case_from,
+    mostly_slow,
+    uniform_p_value,
+)
 from tests.collapse.models import X, Y
 from tests.collapse.test_families import linear_gaussian
 from tests.exactness import ALPHA
@@ -95,7 +101,7 @@ NEAR_MISSES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize("name", mostly_slow(SPELLINGS))
 def test_spelling(name, monkeypatch):
     body, expected, extras, groups = SPELLINGS[name]
     shapes, block = [], joint._block
@@ -114,7 +120,7 @@ def test_selection_takes_in_effects_that_were_collapsed_first():
     assert assert_collapses(selection_beside_larger_effects, "ab", "b").collapse.has_selection
 
 
-@pytest.mark.parametrize("name", NEAR_MISSES)
+@pytest.mark.parametrize("name", mostly_slow(NEAR_MISSES))
 def test_near_miss_is_left_alone(name):
     assert_is_refused(NEAR_MISSES[name])
 

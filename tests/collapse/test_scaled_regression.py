@@ -9,7 +9,13 @@ import pytest
 from scipy import stats
 
 from pymc_discrete_hmc.collapse import scaled_regression, search
-from tests.collapse.extras import assert_collapses, assert_is_refused, case_from, uniform_p_value
+from tests.collapse.extras import (
+    assert_collapses,
+    assert_is_refused,
+    case_from,
+    mostly_slow,
+    uniform_p_value,
+)
 from tests.collapse.models import X, Y
 from tests.exactness import ALPHA
 
@@ -42,7 +48,7 @@ NEAR_MISSES = {
 }
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize("name", mostly_slow(SPELLINGS))
 def test_spelling(name):
     assert_collapses(*SPELLINGS[name], extras="v")
 
@@ -53,7 +59,7 @@ def test_ratios_follow_the_marginal(name):
     case_from(SPELLINGS[name][0]).assert_ratios_follow()
 
 
-@pytest.mark.parametrize("name", NEAR_MISSES)
+@pytest.mark.parametrize("name", mostly_slow(NEAR_MISSES))
 def test_near_miss_is_left_alone(name):
     assert_is_refused(NEAR_MISSES[name])
 
@@ -85,6 +91,7 @@ def test_draws_follow_the_closed_form(relaxes):
     assert p_value_of_draws(relaxes) > ALPHA
 
 
+@pytest.mark.slow
 def test_a_wrong_unit_is_noticed(monkeypatch):
     block = scaled_regression._block
     monkeypatch.setattr(scaled_regression, "_block", lambda *x: block(*x[:-1], 1.5 * x[-1]))

@@ -11,7 +11,13 @@ import pytest
 
 from pymc_discrete_hmc.collapse import search, transitions
 from pymc_discrete_hmc.collapse.coordinates import SIMPLEX
-from tests.collapse.extras import assert_collapses, assert_is_refused, case_from, uniform_p_value
+from tests.collapse.extras import (
+    assert_collapses,
+    assert_is_refused,
+    case_from,
+    mostly_slow,
+    uniform_p_value,
+)
 from tests.collapse.models import Y
 from tests.collapse.test_families import dirichlet_uniforms, polya, table
 from tests.exactness import ALPHA
@@ -77,7 +83,7 @@ NEAR_MISSES = {
 }
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize("name", mostly_slow(SPELLINGS))
 def test_spelling(name):
     body, expected = SPELLINGS[name]
     assert_collapses(body, expected, extras=expected)
@@ -89,7 +95,7 @@ def test_ratios_follow_the_marginal(name):
     case_from(SPELLINGS[name][0]).assert_ratios_follow()
 
 
-@pytest.mark.parametrize("name", NEAR_MISSES)
+@pytest.mark.parametrize("name", mostly_slow(NEAR_MISSES))
 def test_near_miss_is_left_alone(name):
     assert_is_refused(lambda: chain(NEAR_MISSES[name]))
 
@@ -109,6 +115,7 @@ def test_marginal_and_draws_follow_the_closed_form():
     assert p_value_of_draws(case) > ALPHA
 
 
+@pytest.mark.slow
 def test_transposed_counts_are_noticed(monkeypatch):
     count = transitions.Counts.count_cells
 
