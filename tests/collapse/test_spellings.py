@@ -414,7 +414,7 @@ ZOO_COLLAPSES = {
     "change_point": {"before", "after"},
     "stochastic_block": {"w", "B"},
     "n_mixture": {"p"},
-    "missing_covariate": {"w", "rate", "level"},
+    "missing_covariate": {"w", "rate", "level", "slope"},
 }
 
 
