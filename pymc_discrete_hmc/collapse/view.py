@@ -4,11 +4,13 @@ A symbol stands for each free variable, so that no transform lies between a para
 uses. `in_values` puts the value variables back.
 """
 
+import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pytensor.graph import Variable
@@ -23,7 +25,7 @@ from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, rebuild
 from pymc_discrete_hmc.ratios.graph.facts import Facts
-from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
+from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, without_checks
 from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 from pymc_discrete_hmc.spaces.space import Space
 
@@ -83,16 +85,15 @@ class ModelView:
         self.value_ranges = Ranges(self.value_facts, domains)
         terms = simplified(terms, self.value_facts)
         terms = with_lazy_indices(terms, self.value_facts, self.value_ranges)
+        self._model = model
+        self._stand_ins = _stand_ins(model, symbols)
         self.laws = self._laws(model, terms, symbols)
         self.law_of = {law.outcome: law for law in self.laws if law.value is not None}
 
     def _laws(
         self, model: Any, terms: Sequence[Variable], symbols: Mapping[Variable, Variable]
     ) -> list[Factor]:
-        stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        for rv, symbol in symbols.items():
-            stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
-        laws = []
+        laws, stand_ins = [], self._stand_ins
         ranges = Ranges(self.facts, self.bounds)
         for rv, term in zip(model.basic_RVs, terms, strict=False):
             op, parameters = _plain_law(rv, stand_ins)
@@ -106,6 +107,13 @@ class ModelView:
             laws.append(Factor(potential.name, term, is_potential=True))
         return laws
 
+    def respelled(self, rewrite: Callable[["ModelView", Factor], Factor]) -> "ModelView":
+        """The same model, with other graphs for its laws' parameters."""
+        view = copy.copy(self)
+        view.laws = [rewrite(self, law) for law in self.laws]
+        view.law_of = {law.outcome: law for law in view.laws if law.value is not None}
+        return view
+
     @functools.cached_property
     def _uses(self) -> list[set[Variable]]:
         return [set(mentioned([law.term], self.values)) for law in self.laws]
@@ -115,6 +123,18 @@ class ModelView:
         pairs = zip(self.laws, self._uses, strict=True)
         return [law for law, uses in pairs if parent.value in uses and law.name != parent.name]
 
+    def term_in_symbols(self, law: Factor) -> Variable:
+        """For a Potential, or the law of a variable that has no transform."""
+        source = self._model[law.name]
+        if law.is_potential:
+            (term,) = rebuild([source], self._stand_ins)
+        else:
+            rv = _in_symbols(source, self._stand_ins)
+            term = pm.logp(rv, self._stand_ins[source], warn_rvs=False)
+        terms = plain_tensors([term])
+        terms = simplified(terms if self._model.check_bounds else without_checks(terms), self.facts)
+        return with_lazy_indices(terms, self.facts, Ranges(self.facts, self.bounds))[0]
+
     def batch_shape(self, law: Factor) -> tuple[int, ...]:
         """The shape of the law's independent observations."""
         return self.value_facts.shape(law.term)
@@ -122,17 +142,29 @@ class ModelView:
     def in_values(self, outputs: Sequence[Variable]) -> list[Variable]:
         return rebuild(outputs, self._naturals)
 
-    def example(self, x: Variable) -> np.ndarray:
-        """A typical value. No result's exactness may rest on it."""
-        program = Program(list(self._example), [x], self.facts)
-        return np.asarray(program(*self._example.values())[0])
+    def example(
+        self, x: Variable, given: Mapping[Variable, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """A typical value, with some symbols as `given`. No result's exactness may rest on it."""
+        values = {**self._example, **(given or {})}
+        return np.asarray(Program(list(values), [x], self.facts)(*values.values())[0])
+
+
+def _stand_ins(model: Any, symbols: Mapping[Variable, Variable]) -> dict[Variable, Variable]:
+    stand_ins = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    for rv, symbol in symbols.items():
+        stand_ins[rv] = as_xtensor(symbol, rv.type.dims) if hasattr(rv.type, "dims") else symbol
+    return stand_ins
+
+
+def _in_symbols(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> Variable:
+    return rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins)).outputs[rv.index]
 
 
 def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[Any, list[Variable]]:
     if not isinstance(rv.owner.op, RandomVariable | XRV):
         return None, []
-    copy = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, stand_ins))
-    node = plain_tensors([copy.outputs[rv.index]])[0].owner
+    node = plain_tensors([_in_symbols(rv, stand_ins)])[0].owner
     if not isinstance(node.op, RandomVariable) or _overrides_density(type(node.op)):
         return None, []
     return node.op, list(node.op.dist_params(node))

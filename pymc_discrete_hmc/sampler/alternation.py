@@ -8,11 +8,11 @@ from pymc_discrete_hmc.collapse.conditionals import Conditionals
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.sampler.parts import Parts
-from pymc_discrete_hmc.sampler.sampler import has_other_steps
 from pymc_discrete_hmc.tuning import costs, passes
 from pymc_discrete_hmc.tuning.calendar import Tuner
 from pymc_discrete_hmc.tuning.moves import single_moves
 from pymc_discrete_hmc.tuning.repeats import RepeatTuner
+from pymc_discrete_hmc.updates.borrowed import Borrowed
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.independent import IndependentSweep
@@ -35,7 +35,9 @@ _MARGIN_FOR_A_SCAN = 3.0
 def alternation(parts: Parts) -> list[Update]:
     """Move the sites, collapsed if they can be, then draw the parents, then run NUTS."""
     sites, rest = site_updates(parts, parts.density), slices_and_parents(parts)
-    if smooth := [value for value in parts.uncollapsed if value not in parts.rough]:
+    rest += _draws_given_the_rest(parts)
+    smooth = [value for value in parts.uncollapsed if value not in parts.rough]
+    if not parts.draws_suffice_for(smooth):
         rest.append(Nuts(parts.gradients.given_sites(smooth), parts.options.nuts))
     conditionals = parts.collapse.conditionals
     if not (conditionals and (given := density_given_parents(parts))):
@@ -45,6 +47,15 @@ def alternation(parts: Parts) -> list[Update]:
     else:
         challenger, margin = site_updates(parts, given), _MARGIN_FOR_A_SCAN
     return [Choice(sites, challenger, margin, conditionals.is_near_underflow), *rest]
+
+
+def _draws_given_the_rest(parts: Parts) -> list[Update]:
+    """They read the collapsed parents, so they come after those are drawn."""
+    updates: list[Update] = []
+    for law in parts.collapse.drawn:
+        borrowed = [v for v in law.values if v not in parts.prepared.owned]
+        updates.append(Borrowed(borrowed, DrawParents(law)) if borrowed else DrawParents(law))
+    return updates
 
 
 def cluster_moves(parts: Parts, movable: frozenset[Variable]) -> list[Update]:
@@ -72,7 +83,7 @@ def site_updates(parts: Parts, density: CompiledDensity, is_brief: bool = False)
     selects, is_asked_for = options.selects_directions, not options.is_default
     trajectory = Trajectory(scan, parts.candidates(density), options.sweeps, selects, is_asked_for)
     updates: list[Update] = [trajectory, sweep := LocalSweep(scan)]
-    budget = costs.repeat_budget(has_other_steps(parts.prepared, parts.density))
+    budget = costs.repeat_budget(parts.has_other_steps)
     if (most := int(min(budget / max(sweep_cost(density), 1), _MAX_REPEATS))) > 1:
         updates.append(Repeat(functools.partial(repeats, 1, most), sweep))
     return updates + _extra_passes(parts, scan)
@@ -104,7 +115,7 @@ def density_given_parents(parts: Parts) -> CompiledDensity | None:
 def _rounds(parts: Parts, given: CompiledDensity, conditionals: Conditionals) -> list[Update]:
     """Sweeps of independent sites, with new parents between them."""
     most = _MAX_REPEATS
-    if not parts.is_all_collapsed or has_other_steps(parts.prepared, parts.density):
+    if not parts.is_all_collapsed or parts.has_other_steps:
         # Parents that only NUTS moves may hold the sites, and then no round helps.
         cost = sweep_cost(given) + given.restart_cost + conditionals.cost
         most = int(max(1, min(costs.repeat_budget(True) / cost, most)))
@@ -117,7 +128,7 @@ def sweep_cost(density: CompiledDensity) -> float:
 
 
 def _least_sweep_cost(parts: Parts) -> float:
-    overhead = costs.draw_overhead(has_other_steps(parts.prepared, parts.density))
+    overhead = costs.draw_overhead(parts.has_other_steps)
     return max(0.7 * overhead, costs.WORTH_A_SECOND_DENSITY)
 
 

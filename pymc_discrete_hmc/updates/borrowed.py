@@ -11,6 +11,7 @@ from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.calls import repeated
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner, WarmUp
 from pymc_discrete_hmc.updates.context import Context
+from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.schedule import InOrder, indented
 from pymc_discrete_hmc.updates.update import Kernel, Update, Variables, listed
 
@@ -29,8 +30,8 @@ class _Record:
 
 
 class Borrowed(InOrder):
-    """Transitions of NUTS that begin once other steps have changed all these variables, since one
-    that the user holds fixed must stay so. They end if they mostly diverge or run very long."""
+    """Updates that begin once other steps have changed all these variables, since one that the
+    user holds fixed must stay so. NUTS ends if it mostly diverges or runs very long."""
 
     def __init__(self, variables: Iterable[Variable], *updates: Update) -> None:
         super().__init__(*updates)
@@ -40,7 +41,9 @@ class Borrowed(InOrder):
         body = super().start(context)
         stillness = Stillness(self._variables, context.state)
         record = context.remember(lambda: _Record(stillness, *np.zeros((2, 1), np.int64)))
-        gate = _Gate(record, WarmUp(body.tuners, record.draws), context)
+        has_nuts = any(isinstance(update, Nuts) for update in self.walk())
+        new_gate = _NutsGate if has_nuts else _Gate
+        gate = new_gate(record, WarmUp(body.tuners, record.draws), context)
         return Kernel(repeated(record.is_on, body.run), (gate,))
 
     def describe(self) -> list[str]:
@@ -73,6 +76,14 @@ class _Gate(Tuner):
             record.is_on[0] = True
 
     def _judge(self, draw: Draw) -> None:
+        """An exact draw needs no watching."""
+
+    def finish(self) -> None:
+        self._body.finish()
+
+
+class _NutsGate(_Gate):
+    def _judge(self, draw: Draw) -> None:
         record = self._record
         if record.draws[0] > _SETTLING:
             is_long = self._context.statistic("dhmc_tree_depth").item() >= _DEEP_TREE
@@ -83,4 +94,4 @@ class _Gate(Tuner):
 
     def finish(self) -> None:
         self._record.is_on[0] &= self._record.draws[0] >= _SETTLING
-        self._body.finish()
+        super().finish()
