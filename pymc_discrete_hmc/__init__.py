@@ -4,6 +4,7 @@ from pymc_discrete_hmc.distributions.g_prior import GPriorRegression, draw_g_pri
 from pymc_discrete_hmc.distributions.mallows import Mallows
 from pymc_discrete_hmc.distributions.orderings import Permutation, PlackettLuce
 from pymc_discrete_hmc.distributions.ranks import to_orderings, to_ranks
+from pymc_discrete_hmc.distributions.restaurant import ChineseRestaurant
 from pymc_discrete_hmc.steps.discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.steps.event_driven import EventDrivenDiscreteHMC
 from pymc_discrete_hmc.steps.unadjusted import UnadjustedDiscreteHMC
@@ -40,6 +41,7 @@ from pymc_discrete_hmc.summaries.selection import (
 )
 
 __all__ = [
+    "ChineseRestaurant",
     "DiscreteHMC",
     "EventDrivenDiscreteHMC",
     "GPriorRegression",

@@ -20,6 +20,7 @@ from pymc_discrete_hmc.collapse.normal import match_normal, match_normal_gamma
 from pymc_discrete_hmc.collapse.regression import match_regression
 from pymc_discrete_hmc.collapse.result import Collapse, marginal_terms
 from pymc_discrete_hmc.collapse.scaled_regression import match_scaled_regression
+from pymc_discrete_hmc.collapse.sticks import match_breaks, match_stick_weights
 from pymc_discrete_hmc.collapse.transitions import match_transitions
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.model.graphs import mentioned
@@ -39,7 +40,13 @@ FAMILIES: list[Family] = [
     match_gamma,
 ]
 # A parent that only these collapse does not join `step.vars`. New families belong here.
-EXTRA_FAMILIES: list[Family] = [match_joint, match_transitions, match_scaled_regression]
+EXTRA_FAMILIES: list[Family] = [
+    match_joint,
+    match_transitions,
+    match_scaled_regression,
+    match_stick_weights,
+    match_breaks,
+]
 
 _LEAST_SHAPE = 0.1  # of a Gamma law, whose draws are then below 1e-130 once in 1e13 times
 

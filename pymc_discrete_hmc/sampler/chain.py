@@ -50,6 +50,7 @@ class _Progress:
     private_ratios: int = 0  # spent on draws that were not reported
     is_frozen: bool = False
     has_seen_ties: bool = False
+    reached_caps: set[int] = dataclasses.field(default_factory=set)
 
 
 class Chain:
@@ -152,6 +153,8 @@ class Chain:
         progress.private_ratios = 0
         point = point | self.state.to_point(self.sampler.variables)
         self._watch(tune)
+        if self.sampler.caps and not tune:
+            self._watch_caps(point)
         if is_audited or not math.isfinite(stats["dhmc_logp"]):
             self.audit(point, stats["dhmc_logp"])
         return point, stats
@@ -254,6 +257,13 @@ class Chain:
             if (stuck := watch.note_draw(self.state.sites, possible, tune)).any():
                 graphs = self.sampler.written.density, self.sampler.density.graph
                 context.warnings += watch.of_stuck(stuck & ~settled(*graphs, watch.start, stuck))
+
+    def _watch_caps(self, point: Point) -> None:
+        reached = self._progress.reached_caps
+        for number, cap in enumerate(self.sampler.caps):
+            if number not in reached and (warning := cap.warning(point)):
+                reached.add(number)
+                self.context.warnings.append(warning)
 
     def audit(self, point: Point, logp: float) -> None:
         progress = self._progress

@@ -1,4 +1,4 @@
-"""Which updates a model gets. Only this and `alternation.py` say "if this, then that move"."""
+"""Which updates a model gets, with `alternation.py` and `clusters.py`. No other file decides it."""
 
 import functools
 
@@ -16,6 +16,7 @@ from pymc_discrete_hmc.sampler.alternation import (
     slices_and_parents,
     sweep_cost,
 )
+from pymc_discrete_hmc.sampler.clusters import clustering
 from pymc_discrete_hmc.sampler.parts import LARGE_GRAPH, Parts
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.borrowed import Borrowed
@@ -49,6 +50,8 @@ def _local_updates(parts: Parts) -> list[Update]:
 
     Collapsing and summing out exclude each other. Where it is open which is best, warm-up tries.
     """
+    if updates := clustering(parts):
+        return updates
     if not (summation := _summation(parts)):
         return alternation(parts)
     summed = _summed_out(parts, summation)

@@ -14,6 +14,7 @@ from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Floats
+from pymc_discrete_hmc.sampler.caps import caps_of
 from pymc_discrete_hmc.sampler.ties import TieWatch
 from pymc_discrete_hmc.starts.tries import SearchPlan
 from pymc_discrete_hmc.tempering.update import TEMPERING_STATISTICS, Tempering
@@ -55,6 +56,7 @@ class Sampler:
         self.records_probabilities = records_probabilities
         self.written = prepared.written if conditionals else density.reference
         self.ties = TieWatch(prepared.model, prepared.space, prepared.point)
+        self.caps = list(caps_of(prepared))
         updates = list(schedule.walk())
         self.has_nuts = any(isinstance(update, Nuts) for update in updates)
         self.is_tempered = any(isinstance(update, Tempering) for update in updates)

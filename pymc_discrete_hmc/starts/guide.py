@@ -123,7 +123,8 @@ class Guide:
         record.start, record.searched_at = None, record.draws
         self._ratios += explorer.ratios
         finalists = [found for mode in modes for found in mode.finalists]
-        if len(finalists) > 1 and plan.holds_all and not self._crosses_modes:
+        can_judge = plan.holds_all and plan.has_telling_tries
+        if len(finalists) > 1 and can_judge and not self._crosses_modes:
             record.candidates = finalists
         if not modes or (is_given and any(mode.is_first for mode in modes)):
             return False

@@ -44,6 +44,7 @@ class SearchPlan(NamedTuple):
     borrowed: Sequence[Variable]  # those of them that are other steps'
     default: Mapping[str, np.ndarray]  # PyMC's start, for each variable that has no `initval`
     holds_all: bool  # whether the tries move every variable
+    has_telling_tries: bool  # whether a state that a try stays near must be a mode
     overhead: float  # of one of the chain's draws
 
 

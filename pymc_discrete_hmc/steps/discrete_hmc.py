@@ -11,6 +11,7 @@ from pymc.model import modelcontext
 from pymc.step_methods.compound import Competence
 
 from pymc_discrete_hmc.compat import register_step
+from pymc_discrete_hmc.distributions.restaurant import is_restaurant
 from pymc_discrete_hmc.distributions.wrapped import is_made_of_orderings
 from pymc_discrete_hmc.limits import MAX_REPLICAS
 from pymc_discrete_hmc.model.directions import NAMED_DIRECTIONS, checked_directions
@@ -159,7 +160,8 @@ class DiscreteHMC(DiscreteStep):
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         """Volunteer only for this package's own laws, so that importing it changes no model."""
-        return Competence.IDEAL if is_made_of_orderings(var) else Competence.INCOMPATIBLE
+        is_ours = is_made_of_orderings(var) or is_restaurant(var)
+        return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
 
     def explain(self) -> str:
         """What the step will do with this model, and what makes it slow, if anything does."""

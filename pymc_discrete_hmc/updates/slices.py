@@ -25,21 +25,26 @@ class SliceSweep(Update):
         self._variable = variable
         self._density = density
 
-    def start(self, context: Context) -> Kernel:
+    def target(self, context: Context) -> tuple[Call, Call, Floats]:
+        """What comes before a sweep and after each change, and the log density that both leave."""
         tracker = Tracker.of(self._density, context)
+        return tracker.require_possible, tracker.sync, tracker.logp
+
+    def start(self, context: Context) -> Kernel:
+        begin, follow, logp = self.target(context)
         elements = context.state.values[self._variable].reshape(-1)
-        tuner = context.remember(lambda: _WidthTuner(elements.size))
-        evaluate = in_order(context.state.writing([self._variable]), tracker.sync)
-        slices = Slices(elements, evaluate.cell, tracker.logp, tuner.widths, tuner.travel)
+        tuner = context.remember(lambda: WidthTuner(elements.size))
+        evaluate = in_order(context.state.writing([self._variable]), follow)
+        slices = Slices(elements, evaluate.cell, logp, tuner.widths, tuner.travel)
         sweep = Call(sweep_slices, slices, context.rng, keeps=evaluate)
         count = counting(tuner.sweeps)
-        return Kernel(in_order(tracker.require_possible, sweep, count), (tuner,))
+        return Kernel(in_order(begin, sweep, count), (tuner,))
 
     def describe(self) -> list[str]:
         return [f"Move {self._variable.name!r} by slice sampling{self._reason}."]
 
 
-class _WidthTuner(Tuner):
+class WidthTuner(Tuner):
     def __init__(self, size: int) -> None:
         self.widths: Floats = np.ones(size)
         self.travel: Floats = np.zeros(size)

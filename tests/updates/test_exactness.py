@@ -14,8 +14,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_discrete_hmc import DiscreteHMC, EventDrivenDiscreteHMC, PlackettLuce
+from pymc_discrete_hmc import ChineseRestaurant, DiscreteHMC, EventDrivenDiscreteHMC, PlackettLuce
 from pymc_discrete_hmc.sampler.alternation import cluster_moves
+from pymc_discrete_hmc.sampler.clusters import clustering
 from pymc_discrete_hmc.tempering.update import Tempering
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.nuts import Nuts
@@ -113,6 +114,14 @@ def lines_and_their_noise():
     return scanning([z, a, b, tau], rng=1)
 
 
+def restaurant():
+    z = ChineseRestaurant("z", pm.DiscreteUniform("k", 1, 4), 5, 4, discount=-1)
+    mean = pm.Normal("mean", 0, pm.HalfNormal("spread"), shape=4)
+    pm.Logistic("y", mean[z], pm.InverseGamma("scale", 3, pm.Gamma("rate", 3, 2), shape=4)[z])
+    latent = pm.modelcontext(None).free_RVs[:-1]
+    return scheduled(lambda parts: Schedule(*clustering(parts)), latent, rng=1)
+
+
 def process():
     pm.Normal("y", pt.sum(pm.Bernoulli("z", [0.2, 0.5, 0.7])))
     return EventDrivenDiscreteHMC(directions="site", duration=1, refresh_rate=1, rng=1)
@@ -127,6 +136,7 @@ MODELS = [
     summed_out,
     clusters,
     lines_and_their_noise,
+    restaurant,
     process,
 ]
 

@@ -1,0 +1,88 @@
+"""The parameters of empty components, each as `location + scale * noise`.
+
+The noise is the log of a Gamma variable of some shape, or standard normal if that is infinite.
+"""
+
+import math
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from pymc_discrete_hmc.dynamics.conditionals.scalars import next_log_gamma
+from pymc_discrete_hmc.dynamics.conditionals.tasks import DRAW
+from pymc_discrete_hmc.dynamics.slices import Slices, sweep_slices
+from pymc_discrete_hmc.native.buffer import Floats, Ints
+from pymc_discrete_hmc.native.cache import inlined, routine
+
+
+class Vacant(NamedTuple):
+    """Of one variable. All but `sizes` have an entry for each of its elements."""
+
+    values: Floats
+    labels: Ints
+    sizes: Ints  # of the clusters
+    location: Floats
+    scale: Floats
+    shape: Floats
+    noise: Floats
+    old_noise: Floats
+
+
+@routine
+def count_sizes(state: Ints, sites: Ints, sizes: Ints) -> None:
+    for label in range(sizes.size):
+        sizes[label] = 0
+    for site in sites:
+        sizes[state[site]] += 1
+
+
+@routine
+def read_noise(x: Vacant) -> None:
+    for k in range(x.values.size):
+        x.noise[k] = (x.values[k] - x.location[k]) / x.scale[k]
+
+
+@routine
+def write_values(x: Vacant, log_jacobian: Floats) -> None:
+    for k in range(x.values.size):
+        if x.sizes[x.labels[k]] == 0:
+            x.values[k] = x.location[k] + x.scale[k] * x.noise[k]
+            log_jacobian[0] += math.log(abs(x.scale[k]))
+
+
+@routine
+def propose_noise(x: Vacant, logp: Floats, level: Floats, rng: Generator) -> None:
+    """`level` is the log density that the proposal must reach."""
+    level[0] = logp[0] - rng.standard_exponential()
+    for k in range(x.values.size):
+        x.old_noise[k] = old = x.noise[k]
+        if x.sizes[x.labels[k]] == 0:
+            shape = x.shape[k]
+            is_normal = shape == math.inf
+            new = rng.standard_normal() if is_normal else next_log_gamma(DRAW, 0.0, shape, rng)
+            level[0] += _log_kernel(new, shape) - _log_kernel(old, shape)
+            x.noise[k] = new
+
+
+@routine
+def judge_noise(x: Vacant, logp: Floats, level: Floats, is_refused: Ints) -> None:
+    is_refused[0] = not level[0] < logp[0] < math.inf
+    for k in range(x.values.size if is_refused[0] else 0):
+        x.noise[k] = x.old_noise[k]
+
+
+@routine
+def slice_occupied(x: Vacant, slices: Slices, count: Ints, rng: Generator) -> None:
+    """The other elements. They share one width, since any of them may serve any cluster."""
+    for k in range(x.values.size):
+        if x.sizes[x.labels[k]]:
+            one = x.values[k : k + 1]
+            sweep_slices(
+                Slices(one, slices.evaluate, slices.logp, slices.widths, slices.travel), rng
+            )
+            count[0] += 1
+
+
+@inlined
+def _log_kernel(noise: float, shape: float) -> float:
+    return -0.5 * noise * noise if shape == math.inf else shape * noise - math.exp(noise)

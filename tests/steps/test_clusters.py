@@ -1,0 +1,206 @@
+"""Mixtures with an unknown number of clusters, against enumeration and quadrature.
+
+A correct sampler fails each comparison with probability `ALPHA`.
+"""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from pymc_discrete_hmc import ChineseRestaurant, DiscreteHMC
+from pymc_discrete_hmc.dynamics import seating, vacancies
+from pymc_discrete_hmc.model.variables import default_start
+from pymc_discrete_hmc.native.cache import inlined, routine
+from pymc_discrete_hmc.updates import seating as seating_update
+from tests.exactness import (
+    ALPHA,
+    INTERPRETED,
+    batch_p_value,
+    enumerate_law,
+    long_run_p_value,
+    run_chain,
+)
+from tests.insides import chain_of, sampler_of
+from tests.kernels import recompiled
+from tests.sampling import sample
+
+Y = np.array([-1.1, -0.6, 0.9, 2.4])
+STATES = np.array(list(itertools.product(range(4), repeat=4)))
+SIZES = (STATES[..., None] == np.arange(4)).sum(axis=1)
+CLUSTERS = np.count_nonzero(SIZES, axis=1)
+GRID = np.linspace(-9, 4, 200)  # of the log of a hyperparameter
+
+
+def p_value_of_labels():
+    """The labels are not alike here, so it matters which empty one is offered."""
+    with pm.Model() as model:
+        z = ChineseRestaurant("z", 0.5 * pm.DiscreteUniform("k", 1, 5), 3, 4, discount=-0.5)
+        pm.Normal("y", 0.7 * z, 1.0, observed=Y[1:])
+        step = DiscreteHMC(rng=1)
+    point = default_start(model)
+    law = enumerate_law(model, point, {"k": range(1, 6), "z": range(4)})
+    return long_run_p_value(law, run_chain(step, model, point, draws=8000), least=1 / 40)
+
+
+def test_labels_and_the_number_of_components():
+    assert p_value_of_labels() > ALPHA
+
+
+@inlined
+def always_the_first(count, rng):
+    return 0
+
+
+@pytest.mark.slow
+def test_offering_always_the_same_empty_label_is_noticed(monkeypatch):
+    monkeypatch.setattr(seating_update, "seat", recompiled(seating, below=always_the_first).seat)
+    assert p_value_of_labels() < ALPHA
+
+
+@pytest.mark.slow
+def test_each_row_is_a_clustering_of_its_own():
+    with pm.Model() as model:
+        z = ChineseRestaurant("z", [0.5, 2.0], 2, 3, discount=0.3)
+        pm.Normal("y", z.sum(axis=0), 1.5, observed=Y[2:])
+        step = DiscreteHMC(rng=1)
+    point = default_start(model)
+    law = enumerate_law(model, point, {"z": range(3)})
+    assert "No operation is recomputed" in step.explain()
+    assert long_run_p_value(law, run_chain(step, model, point, draws=8000), least=1 / 40) > ALPHA
+
+
+def restaurant_prior(alpha):
+    """For each concentration and state."""
+    weights = special.gamma(np.maximum(SIZES, 1)).prod(axis=1) / special.perm(4, CLUSTERS)
+    return weights * alpha[:, None] ** CLUSTERS / special.poch(alpha[:, None], 4)
+
+
+def stick_prior(alpha):
+    later, alpha = 4 - SIZES.cumsum(axis=1), alpha[:, None, None]
+    return (alpha * special.beta(1 + SIZES, alpha + later))[..., :-1].prod(axis=-1)
+
+
+def likelihood(spread):
+    """For each spread of the means and each state, with the means integrated out."""
+    sums, variance = Y @ (STATES[..., None] == np.arange(4)), spread[:, None, None] ** 2
+    shrunk = 1 + SIZES * variance
+    return (np.exp(sums**2 * variance / shrunk / 2) / np.sqrt(shrunk)).prod(axis=-1)
+
+
+def p_value_of_chain(step, model, name, table):
+    """`table` has the weights of the states at `GRID`, but for their Gamma(2, 2) hyperprior."""
+    table = table * stats.loggamma.pdf(GRID + np.log(2), 2)[:, None]
+    by_grid, by_state = (table.sum(axis=k) / table.sum() for k in (1, 0))
+
+    def of_labels(z):
+        clusters = 1 + np.count_nonzero(np.diff(np.sort(z)), axis=1)
+        return np.c_[clusters, z[:, 0] == z[:, 1], z[:, 2] == z[:, 3]]
+
+    point, points = default_start(model), []
+    for draw in range(3200):
+        step.tune = draw < 200
+        points.append(point := step.step(point)[0])
+    logs, labels = (np.array([x[key] for x in points[200:]]) for key in (f"{name}_log__", "z"))
+    expected = np.r_[by_grid @ GRID, by_grid @ GRID**2, by_state @ of_labels(STATES)]
+    return batch_p_value(np.c_[logs, logs**2, of_labels(labels)], expected, batches=100)
+
+
+def restaurant(alpha):
+    return ChineseRestaurant("z", alpha, 4, 4)
+
+
+def sticks(alpha):
+    return pm.Categorical("z", pm.StickBreakingWeights("w", alpha, 3), shape=4)
+
+
+@pytest.mark.parametrize(
+    ("labels", "prior"),
+    [(restaurant, restaurant_prior), pytest.param(sticks, stick_prior, marks=pytest.mark.slow)],
+)
+def test_a_random_concentration(labels, prior):
+    with pm.Model() as model:
+        z = labels(pm.Gamma("alpha", 2, 2))
+        pm.Normal("y", pm.Normal("mu", 0, 2, shape=4)[z], 1, observed=Y)
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert "NUTS" not in step.explain()
+    table = prior(np.exp(GRID)) * likelihood(np.array([2.0]))
+    assert p_value_of_chain(step, model, "alpha", table) > ALPHA
+
+
+def p_value_of_a_shared_spread():
+    with pm.Model() as model:
+        mu = pm.LogNormal("mu", 0, pm.Gamma("spread", 2, 2), shape=4)  # so that it is not collapsed
+        pm.Normal("y", pt.log(mu)[restaurant(1.0)], 1, observed=Y)
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert "'mu' of empty components can then follow it" in step.explain()
+    table = restaurant_prior(np.ones(1)) * likelihood(np.exp(GRID))
+    return p_value_of_chain(step, model, "spread", table)
+
+
+def test_empty_components_follow_their_hyperparameter():
+    assert p_value_of_a_shared_spread() > ALPHA
+
+
+@routine
+def scaling_every_element(x, log_jacobian):
+    for k in range(x.values.size):
+        log_jacobian[0] += np.log(x.scale[k])
+        if x.sizes[x.labels[k]] == 0:
+            x.values[k] = x.location[k] + x.scale[k] * x.noise[k]
+
+
+@pytest.mark.slow
+def test_a_wrong_jacobian_is_noticed(monkeypatch):
+    monkeypatch.setattr(vacancies, "write_values", scaling_every_element)
+    assert p_value_of_a_shared_spread() < ALPHA
+
+
+def test_a_sweep_does_not_try_every_empty_label():
+    with pm.Model() as model:
+        ChineseRestaurant("z", 1.0, 4, 100)
+        step = DiscreteHMC(rng=1)
+    step.step(default_start(model))
+    context = chain_of(step).context
+    sweep = next(
+        x for x in sampler_of(step).schedule.walk() if isinstance(x, seating_update.Seating)
+    )
+    context.tally[:] = 0
+    context.parts[sweep].run()
+    assert 4 <= context.tally[..., seating.RATIOS].sum() <= 4 * 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "count"), [((3.0, 4, 2), 1), ((3.0, 4, 4), 0), ((2, 4, 2, -1), 0)]
+)
+def test_a_chain_warns_once_of_a_cap_that_binds(arguments, count, chain_warnings):
+    with pm.Model():
+        ChineseRestaurant("z", *arguments)
+        sample()
+    assert len(chain_warnings()) == count
+    assert all("'z' has reached its `max_clusters` of 2" in x for x in chain_warnings())
+
+
+@pytest.mark.slow
+def test_plain_sampling_picks_the_step():
+    with pm.Model():
+        z = restaurant(pm.Gamma("alpha", 2, 2))
+        pm.Normal("y", pt.arange(4)[z], 1, observed=Y)
+        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+        idata = pm.sample(10, tune=50, chains=1, compile_kwargs=INTERPRETED, **options)
+    assert idata.sample_stats["dhmc_ratios"].min() > 0
+
+
+def test_a_concentration_that_no_other_step_moves_stays_fixed():
+    with pm.Model() as model:
+        restaurant(pm.Gamma("alpha", 2, 2))
+        step = DiscreteHMC(rng=1)
+    point = default_start(model)
+    for start, is_moved in [(point["alpha_log__"], False), (np.array(0.5), True)]:
+        point = {**point, "alpha_log__": start}
+        for _ in range(50):
+            point, _ = step.step(point)
+        assert (point["alpha_log__"] != start) == is_moved
