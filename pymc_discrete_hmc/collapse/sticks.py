@@ -11,7 +11,7 @@ from pytensor.tensor.random.basic import BetaRV, CategoricalRV, MultinomialRV
 
 from pymc_discrete_hmc.collapse.block import Block, NoMatch, as_parent, children_of
 from pymc_discrete_hmc.collapse.coordinates import LOG_ODDS, SIMPLEX
-from pymc_discrete_hmc.collapse.dirichlet import _Counts
+from pymc_discrete_hmc.collapse.dirichlet import Counts
 from pymc_discrete_hmc.collapse.picks import pick_of
 from pymc_discrete_hmc.collapse.pieces import find_pieces
 from pymc_discrete_hmc.collapse.statistics import add, log_rising, must_be_positive
@@ -63,7 +63,7 @@ def match_breaks(view: ModelView, law: Factor) -> Block | None:
     return Block(_FAMILY, [law], [parent], counts.children, terms, beta, arguments, 2)
 
 
-class _StickCounts(_Counts):
+class _StickCounts(Counts):
     """For breaks of this `shape`, which make `labels` pieces of each stick."""
 
     def __init__(self, view: ModelView, shape: tuple[int, ...], labels: int) -> None:

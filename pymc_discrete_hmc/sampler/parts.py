@@ -11,10 +11,11 @@ from pytensor.graph import Variable
 from pymc_discrete_hmc.collapse import Collapse, find_collapse
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.model.candidates import Candidates, candidates_for
-from pymc_discrete_hmc.model.components import Components, find_components
+from pymc_discrete_hmc.model.components import Components
 from pymc_discrete_hmc.model.density import CompiledDensity, DensityFailure
 from pymc_discrete_hmc.model.directions import MAX_DENSE, named_measure, value_expressions
 from pymc_discrete_hmc.model.graphs import mentioned
+from pymc_discrete_hmc.model.grouping import find_components
 from pymc_discrete_hmc.model.landmarks import Landmarks
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State

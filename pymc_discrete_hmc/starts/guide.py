@@ -133,7 +133,7 @@ class Guide:
         record.relabels = not self._crosses_modes and bool(self._symmetric_groups())
         if record.relabels:
             for group, order in self._orders(best.history):
-                group.relabel(explorer.state, order)
+                explorer.relabel(group, order)
         return self._adopt(explorer)
 
     def _adopt(self, explorer: Explorer) -> bool:
@@ -166,7 +166,7 @@ class Guide:
         explorer = self._new_explorer()
         explorer.load(self._context.state.to_point())
         for group, order in orders:
-            group.relabel(explorer.state, order)
+            explorer.relabel(group, order)
         return self._adopt(explorer)
 
     def _note(self, age: int) -> None:

@@ -25,6 +25,7 @@ Values = dict[str, np.ndarray]
 _MELTING, _COOLING = 2, 12  # sweeps
 _MOLTEN = 1e-100  # not 0, so that minus infinity stays
 _KEPT_STATES = 16
+_SAME_DENSITY = 0.1  # in logs. Far above rounding, and too little to pass for another mode
 _CLUSTER_SHARE = 0.25  # of the work, for each kind of cluster move
 _PYTHON = 3e4  # nanoseconds around a sweep
 
@@ -91,6 +92,15 @@ class Explorer:
         self.state.touch()
         _restore(self._context.memory, self._fresh)
         self._sweep.centre_on(self.state.sites, self.plan.indicators)
+
+    def relabel(self, group: Components, order: Ints) -> None:
+        """Only if the density stays: its symmetry was judged at other states than this."""
+        tracker, before = self._sweep.tracker, self.state.to_point()
+        tracker.sync()
+        logp = tracker.logp.item()
+        group.relabel(self.state, order)
+        if not (self.is_possible() and abs(tracker.logp.item() - logp) <= _SAME_DENSITY):
+            self.state.load(before)
 
     def melt(self, beta: float) -> None:
         """Walk to a random state, through possible ones, and cool from `beta`."""

@@ -11,7 +11,8 @@ from scipy.special import expit
 
 from pymc_discrete_hmc import Mallows, Permutation
 from pymc_discrete_hmc.collapse import find_collapse
-from pymc_discrete_hmc.model.components import Components, find_components
+from pymc_discrete_hmc.model.components import Components
+from pymc_discrete_hmc.model.grouping import find_components
 from pymc_discrete_hmc.model.ownership import Survey
 from pymc_discrete_hmc.model.per_component import Packing, Sticks
 from pymc_discrete_hmc.model.prepared import PreparedModel
@@ -117,6 +118,11 @@ def barely_named():
     named((0, 1e-5, 2e-5))
 
 
+def named_by_wide_priors():
+    mu = pm.StudentT("mu", 4, 0, [1e5, 1e4, 1e5])
+    pm.Normal("y", mu[labels()], 1e3, observed=1e5 * Y)
+
+
 def ordered():
     mu = pm.Normal("mu", shape=3, transform=pm.distributions.transforms.ordered, initval=[0, 1, 2])
     pm.Normal("y", mu[labels()], observed=Y)
@@ -201,6 +207,7 @@ EXPECTED = {
     magnet_in_a_field: ("", "", [0, 1]),
     named: ("mu", "mu w", [0, 1, 0]),
     barely_named: ("mu", "mu w", [0, 1, 2]),
+    named_by_wide_priors: ("mu", "mu w", [0, 1, 0]),
     ordered: ("", "w", [0, 1, 2]),
     sticks: ("mu", "mu v", [0, 1, 2]),
     sticks_with_a_rest: ("mu", "mu v", [0, 1, 2]),

@@ -121,6 +121,17 @@ def test_chains_share_one_labelling_under_a_vague_prior(scale):
 
 
 @slow
+def test_a_common_labelling_keeps_to_a_bound_that_only_the_posterior_meets():
+    y = np.random.default_rng(0).normal(np.repeat([1e6, 0.0], 20), 1)
+    with pm.Model() as model:
+        mu, z = pm.Normal("mu", 0, 1e6, shape=2), pm.Categorical("z", [0.5, 0.5], shape=40)
+        pm.Potential("bound", pt.switch(mu[0] < 5e5, 0, -np.inf))
+        pm.Normal("y", mu[z], observed=y)
+    for points, _, _ in chains(model, 2, tune=300, continuous=True):
+        assert mean_of(points, "mu") == pytest.approx([0, 1e6], abs=2)
+
+
+@slow
 def test_the_order_of_latent_features_makes_no_rival():
     rng = np.random.default_rng(0)
     y = rng.integers(0, 2, (30, 2)) @ rng.normal(0, 2, (2, 6)) + rng.normal(0, 0.5, (30, 6))

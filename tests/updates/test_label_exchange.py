@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_discrete_hmc.model.components import find_components
+from pymc_discrete_hmc.model.grouping import find_components
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.variables import choose_variables, continuous_variables

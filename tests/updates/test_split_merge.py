@@ -15,7 +15,8 @@ from scipy import special, stats
 
 from pymc_discrete_hmc.dynamics import split_merge as kernels
 from pymc_discrete_hmc.dynamics.component_fit import propose
-from pymc_discrete_hmc.model.components import Components, find_components
+from pymc_discrete_hmc.model.components import Components
+from pymc_discrete_hmc.model.grouping import find_components
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.calls import Call, repeated
