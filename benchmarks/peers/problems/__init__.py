@@ -23,6 +23,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
         selection.correlated_selection,
         selection.g_prior_selection,
         selection.logistic_selection,
+        selection.poisson_selection,
         structures.lda,
         structures.block_model,
         structures.ising,

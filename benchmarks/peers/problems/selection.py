@@ -1,5 +1,7 @@
 """Regressions that choose their columns."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pymc as pm
 from scipy.special import expit
@@ -54,14 +56,34 @@ def g_prior_selection() -> Problem:
     return Problem(model, data, {"include": (effects != 0).astype(int)}, _selected)
 
 
-def logistic_selection() -> Problem:
+def _generalised_selection(
+    sizes: tuple[float, float], simulate: Callable[..., np.ndarray], observe: Callable[..., object]
+) -> Problem:
+    """Ten of 500 columns have effects of these sizes."""
     rng = np.random.default_rng(0)
     X, effects = _chained_columns(rng, (500, 500), 0.6), np.zeros(500)
-    effects[::50] = rng.choice([-1, 1], 10) * rng.uniform(0.4, 1.2, 10)
-    y = rng.binomial(1, expit(X @ effects))
+    effects[::50] = rng.choice([-1, 1], 10) * rng.uniform(*sizes, 10)
+    y = simulate(rng, X @ effects)
     with pm.Model() as model:
         include = pm.Bernoulli("include", 0.03, shape=500)
         beta, alpha = pm.Normal("beta", 0, 1.5, shape=500), pm.Normal("alpha", 0, 1.5)
-        pm.Bernoulli("y", logit_p=alpha + X @ (include * beta), observed=y)
+        observe(alpha + X @ (include * beta), y)
     start = {"include": (effects != 0).astype(int), "beta": effects, "alpha": 0.0}
     return Problem(model, {"X": X, "y": y, "rate": 0.03}, start, _selected)
+
+
+def logistic_selection() -> Problem:
+    return _generalised_selection(
+        (0.4, 1.2),
+        lambda rng, linear: rng.binomial(1, expit(linear)),
+        lambda linear, y: pm.Bernoulli("y", logit_p=linear, observed=y),
+    )
+
+
+def poisson_selection() -> Problem:
+    """A count says some ten times as much as a bit, so the effects are a third as large."""
+    return _generalised_selection(
+        (0.4 / 3, 1.2 / 3),
+        lambda rng, linear: rng.poisson(np.exp(linear)),
+        lambda linear, y: pm.Poisson("y", pm.math.exp(linear), observed=y),
+    )
