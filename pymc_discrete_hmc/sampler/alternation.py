@@ -35,7 +35,7 @@ _MARGIN_FOR_A_SCAN = 3.0
 def alternation(parts: Parts) -> list[Update]:
     """Move the sites, collapsed if they can be, then draw the parents, then run NUTS."""
     sites, rest = site_updates(parts, parts.density), slices_and_parents(parts)
-    rest += _draws_given_the_rest(parts)
+    rest += draws_given_the_rest(parts)
     smooth = [value for value in parts.uncollapsed if value not in parts.rough]
     if not parts.draws_suffice_for(smooth):
         rest.append(Nuts(parts.gradients.given_sites(smooth), parts.options.nuts))
@@ -49,7 +49,7 @@ def alternation(parts: Parts) -> list[Update]:
     return [Choice(sites, challenger, margin, conditionals.is_near_underflow), *rest]
 
 
-def _draws_given_the_rest(parts: Parts) -> list[Update]:
+def draws_given_the_rest(parts: Parts) -> list[Update]:
     """They read the collapsed parents, so they come after those are drawn."""
     updates: list[Update] = []
     for law in parts.collapse.drawn:

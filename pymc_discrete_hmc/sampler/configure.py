@@ -1,4 +1,4 @@
-"""Which updates a model gets, with `alternation.py` and `clusters.py`. No other file decides it."""
+"""Which updates a model gets, with `alternation.py`, `clusters.py` and `selection.py`."""
 
 import functools
 
@@ -18,6 +18,7 @@ from pymc_discrete_hmc.sampler.alternation import (
 )
 from pymc_discrete_hmc.sampler.clusters import clustering
 from pymc_discrete_hmc.sampler.parts import LARGE_GRAPH, Parts
+from pymc_discrete_hmc.sampler.selection import selection
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.borrowed import Borrowed
 from pymc_discrete_hmc.updates.conjugate import DrawParents
@@ -46,12 +47,18 @@ def choose_schedule(parts: Parts) -> Schedule:
 
 
 def _local_updates(parts: Parts) -> list[Update]:
+    if updates := clustering(parts):
+        return updates
+    if not (found := selection(parts)):
+        return _general_updates(parts)
+    return found.updates() if found.is_whole else [*found.updates(), *_general_updates(parts)]
+
+
+def _general_updates(parts: Parts) -> list[Update]:
     """Sum sites out where that may pay, and else alternate between them and the rest.
 
     Collapsing and summing out exclude each other. Where it is open which is best, warm-up tries.
     """
-    if updates := clustering(parts):
-        return updates
     if not (summation := _summation(parts)):
         return alternation(parts)
     summed = _summed_out(parts, summation)

@@ -6,6 +6,7 @@ from pymc_discrete_hmc.model.directions import label_count
 from pymc_discrete_hmc.ratios.target import Fallback
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.spaces.space import Member
+from pymc_discrete_hmc.updates.screened_flips import ScreenedFlips
 from pymc_discrete_hmc.updates.seating import Seating
 from pymc_discrete_hmc.updates.tracker import SiteUpdate
 from pymc_discrete_hmc.updates.trajectory import Trajectory
@@ -65,6 +66,8 @@ def explanation(sampler: Sampler, collapse_notes: list[str], sum_notes: list[str
         directions = "Directions: none are needed, since every site is drawn exactly."
     elif any(isinstance(update, Seating) for update in updates):
         directions = "Directions: none, since each label is drawn from its conditional law."
+    elif any(isinstance(update, ScreenedFlips) for update in updates):
+        directions = "Directions: none, since each indicator moves with its coefficients."
     for update in updates:
         if isinstance(update, Trajectory) and update.density is density:
             verb = "candidates for warm-up" if update.selects else "given"

@@ -16,6 +16,7 @@ from pymc_discrete_hmc.model.summation import Summation
 from pymc_discrete_hmc.model.summation_checks import check
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.native.cache import Notice
+from pymc_discrete_hmc.ratios.check import Reference
 from pymc_discrete_hmc.spaces.space import Member
 from pymc_discrete_hmc.updates.pytensor_density import PyTensorDensity
 from pymc_discrete_hmc.updates.smooth import SmoothDensity
@@ -27,13 +28,27 @@ _SLOW_GRAPH = 3e6  # in the cost of its arrays. Its circuit takes some seconds
 class GradientParts:
     """`notes` say what is not compiled or not summed out, and why."""
 
-    def __init__(self, prepared: PreparedModel, possible_sites: Ints | None) -> None:
+    def __init__(
+        self, prepared: PreparedModel, possible_sites: Ints | None, other: Reference | None = None
+    ) -> None:
+        """They are of the model as written, unless an `other` density is given."""
         self._prepared = prepared
+        self._other = other
         self._sites = possible_sites
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._has_failed = False
         self._given_sites: dict[tuple[Variable, ...], SmoothDensity] = {}
+
+    @property
+    def _written(self) -> Reference:
+        return self._other or self._prepared.written
+
+    def of_other(self, density: Reference) -> "GradientParts":
+        """Its notes and warnings join these."""
+        other = GradientParts(self._prepared, self._sites, density)
+        other.notes, other.warnings = self.notes, self.warnings
+        return other
 
     def _fail(self, failure: str) -> None:
         self._has_failed = True
@@ -51,10 +66,10 @@ class GradientParts:
         if failure := prepared.findings.gradient_failure:
             self._fail(failure)
             return None
-        if prepared.written.bulk > _SLOW_GRAPH:
+        if self._written.bulk > _SLOW_GRAPH:
             Notice("DiscreteHMC: compiling the gradient of a large model.").give()
         try:
-            return ModelCircuit(prepared.written.density, prepared.space.sites)
+            return ModelCircuit(self._written.density, prepared.space.sites)
         except (NoCircuit, TooLarge) as error:
             self.notes.append(f"The model has no compiled gradient or sum, because {error}.")
         except Exception as error:
@@ -88,7 +103,7 @@ class GradientParts:
     def _new_gradient(self, moves: Sequence[Variable]) -> SmoothDensity:
         if (nothing := self._find([])) and (summation := self._checked(nothing, moves)):
             return CompiledGradient(summation)
-        return PyTensorDensity(self._prepared.written.density, moves)
+        return PyTensorDensity(self._written.density, moves)
 
     def _find(self, candidates: Sequence[Member]) -> Summable | None:
         if self._circuit and not self._has_failed:
@@ -101,7 +116,7 @@ class GradientParts:
         if self._has_failed or not self._circuit:
             return None
         with self._noting_trouble(bool(summable.members)):
-            summation = Summation(self._circuit, prepared.written, prepared.space, summable, moves)
+            summation = Summation(self._circuit, self._written, prepared.space, summable, moves)
             if self._sites is not None:
                 check(summation, self._sites)
             return summation

@@ -10,6 +10,7 @@ _SITE_OVER_RATIO = 0.1  # working out a site's terms afresh, as a share of one r
 _INSTRUCTION, _WORD = 15.0, 0.4  # on a tape
 NUTS_REPORT = 5e4  # PyMC's work and ours on the statistics of NUTS
 TRACE = 1e5  # PyMC's work on storing a draw
+SCREEN = 300.0  # to screen a flip, beside the product with its column
 PRODUCT = 0.3  # for each element of a matrix of data
 # For each argument of a circuit's operation, with its slope. A function counts as several.
 IN_LOOP, INTERPRETED, FUNCTION_ARGUMENTS = 0.2, 3.0, 10

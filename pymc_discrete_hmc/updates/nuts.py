@@ -9,10 +9,10 @@ from pymc_discrete_hmc.dynamics import nuts
 from pymc_discrete_hmc.dynamics.leapfrog import Surface, evaluate
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import routine
-from pymc_discrete_hmc.native.calls import Call, copying, in_order, repeated
+from pymc_discrete_hmc.native.calls import Call, in_order, repeated
 from pymc_discrete_hmc.tuning.nuts import Adaptation, NutsTuner, get_ready, learn, new_adaptation
 from pymc_discrete_hmc.updates.context import Context
-from pymc_discrete_hmc.updates.smooth import Linked, SmoothDensity
+from pymc_discrete_hmc.updates.smooth import Linked, SmoothDensity, loading, storing
 from pymc_discrete_hmc.updates.update import Kernel, Update, listed
 
 
@@ -65,14 +65,12 @@ class Nuts(Update):
         adaptation = context.remember(lambda: new_adaptation(size, *self.settings))
         if adaptation.integrator.scale.size != size:
             raise ValueError(f"The `sampling_state` has other shapes for {listed(self.moves)}.")
-        values = [state.values[variable] for variable in self.density.moves]
-        pieces = np.split(linked.position, np.cumsum([x.size for x in values])[:-1])
-        run = in_order(
-            copying(values, pieces),
-            linked.prepare,
-            self._moving(linked, adaptation, context),
-            state.writing(self.moves, copying(pieces, values)),
-        )
+        run = in_order(linked.prepare, self._moving(linked, adaptation, context))
+        if linked.store:
+            run = in_order(run, linked.store)
+        else:
+            arguments = self.density.moves, state, linked.position
+            run = in_order(loading(*arguments), run, storing(*arguments))
         return Kernel(run, (NutsTuner(adaptation),))
 
     def _moving(self, linked: Linked, adaptation: Adaptation, context: Context) -> Call:

@@ -9,14 +9,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import pymc as pm
 from numpy.random import Generator
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.basic import LaplaceRV, NormalRV
 
+from pymc_discrete_hmc.collapse.predictor import prior_kind
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
-from pymc_discrete_hmc.dynamics.conditionals.scalars import next_log_gamma
-from pymc_discrete_hmc.dynamics.conditionals.tasks import DRAW
+from pymc_discrete_hmc.dynamics.slabs import draw_standard
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.formula import Formula
 from pymc_discrete_hmc.model.graphs import constant, flat, mentioned
@@ -30,8 +28,6 @@ from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.tracker import Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update
 
-_NORMAL, _LAPLACE, _STUDENT = range(3)
-_PRIORS = (NormalRV, LaplaceRV, pm.StudentT.rv_type)  # in that order
 _MIN_SITES = 16
 _LINEAR = ("Add", "Sub", "Mul", "Neg", "Cast")
 
@@ -47,7 +43,7 @@ class PriorRedraw(Update):
         self.integrates = density.integrates
         self._indicators = indicators.value
         self._density = density
-        self._kind = next(k for k, prior in enumerate(_PRIORS) if isinstance(law.op, prior))
+        self._kind = prior_kind(law)
         nu_mean_scale = [constant(math.inf), *law.parameters][-3:]
         parameters = [flat(x, indicators.shape, view.facts) for x in nu_mean_scale]
         self._parameters = Formula(view.inputs, view.in_values(parameters), view.value_facts)
@@ -91,14 +87,7 @@ def redraw_inactive(
 ) -> None:
     for k in range(x.size):
         if indicators[k] == 0:
-            if kind == _LAPLACE:
-                standard = rng.standard_exponential() - rng.standard_exponential()
-            else:
-                standard = rng.standard_normal()
-            if kind == _STUDENT:
-                log_gamma = next_log_gamma(DRAW, 0.0, nu[k] / 2, rng)
-                standard *= math.sqrt(nu[k] / 2) * math.exp(-log_gamma / 2)
-            x[k] = mean[k] + scale[k] * standard
+            x[k] = mean[k] + scale[k] * draw_standard(kind, nu[k], rng)
 
 
 def find_prior_redraws(view: ModelView, density: CompiledDensity) -> list[PriorRedraw]:
@@ -106,7 +95,7 @@ def find_prior_redraws(view: ModelView, density: CompiledDensity) -> list[PriorR
     moving = [*(member.value for member in view.space.members), *density.integrates]
     found = []
     for law in view.law_of.values() if switches else ():
-        if not isinstance(law.op, _PRIORS) or law.transform or mentioned([law.term], moving):
+        if prior_kind(law) is None or law.transform or mentioned([law.term], moving):
             continue
         with contextlib.suppress(Exception):  # a graph that is not understood costs only speed
             if member := next((m for m in switches if _is_gated(view, law, m)), None):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import multivariate
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Variable
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pymc_discrete_hmc.compat import (
@@ -26,6 +27,8 @@ from pymc_discrete_hmc.gradients.lowering.blocks import DataProduct
 from pymc_discrete_hmc.gradients.lowering.elementwise import FORMULAS
 from pymc_discrete_hmc.gradients.lowering.lowering import Lowering, rule
 from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
+from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.lowering import operation_name
 
 _WITH_BATCHES = Dot, Cholesky, SolveTriangular, CholeskySolve, Solve, MatrixInverse, Det, SLogDet
@@ -57,16 +60,35 @@ def _product(op: Dot, node: Apply, lowering: Lowering) -> Ints | None:
     for data, other, is_left in ((a, b, True), (b, a, False)):
         if data in facts and np.prod(facts.shape(data)[:-2]) == 1:
             matrix = facts[data].reshape(facts.shape(data)[-2:])
-            matrix, vectors = (
-                (matrix, _flipped(lowering(other))) if is_left else (matrix.T, lowering(other))
-            )
+            matrix = matrix if is_left else matrix.T
             if np.count_nonzero(matrix) > _SHORT * len(matrix):
-                products = lowering.hand_over(DataProduct(matrix), vectors)
+                parts = [lowering(other)]
+                if (gate := _gate(other, facts)) is not None:
+                    parts.append(np.broadcast_to(lowering(gate), parts[0].shape))
+                vectors = np.concatenate([_flipped(x) if is_left else x for x in parts], axis=-1)
+                products = lowering.hand_over(DataProduct(matrix, gate is not None), vectors)
                 return (_flipped(products) if is_left else products).reshape(shape)
     if facts.size(node.out) * facts.shape(a)[-1] > _MANY_PRODUCTS and facts.shape(a)[-1] > _SHORT:
         return None
     left, right = lowering(a)[..., None, :], _flipped(lowering(b))[..., None, :, :]
     return lowering.circuit.pairs(o.DOT, left, right).reshape(shape)
+
+
+def _gate(x: Variable, facts: Facts) -> Variable | None:
+    """Whole numbers, at whose zeros no continuous variable can change `x`."""
+    if x.owner is None or x in facts:
+        return None
+    op, inputs, name = x.owner.op, x.owner.inputs, scalar_name(x.owner.op)
+    if isinstance(op, DimShuffle):
+        return None if (inner := _gate(inputs[0], facts)) is None else op(inner)
+    if name == "Switch" and inputs[2] in facts and not inputs[0].dtype.startswith("float"):
+        return inputs[0]
+    for factor in inputs if name in ("Mul", "Cast") else ():
+        if facts.is_dependent(factor) and not factor.dtype.startswith("float"):
+            return factor
+        if (gate := _gate(factor, facts)) is not None:
+            return gate
+    return None
 
 
 def _flipped(x: Ints) -> Ints:

@@ -58,17 +58,21 @@ class Block(ABC):
 
 
 class DataProduct(Block):
-    """`matrix @ arguments`. It skips the zeros of a sparse vector."""
+    """`matrix @ vector`. It skips the zeros of a sparse vector.
 
-    def __init__(self, matrix: Floats) -> None:
+    If it `is_gated`, the vector is followed by its gates. No slope is wanted where those are 0.
+    """
+
+    def __init__(self, matrix: Floats, is_gated: bool = False) -> None:
         self._columns = np.array(matrix.T, np.float64, order="C")
-        self.arguments, self.results = self._columns.shape
+        width, self.results = self._columns.shape
+        self.arguments = width * (1 + is_gated)
 
     def forward(self, values: Sides) -> Call:
         return Call(_multiply, self._columns, *values)
 
     def backward(self, values: Sides, slopes: Sides) -> Call:
-        return Call(_multiply_back, self._columns, *slopes)
+        return Call(_multiply_back, self._columns, values.arguments, *slopes)
 
     def cost(self, rows: int) -> float:
         return costs.PRODUCT * rows * self._columns.size
@@ -88,12 +92,14 @@ def _multiply(columns: Floats, vectors: Floats, products: Floats) -> None:
 
 
 @routine
-def _multiply_back(columns: Floats, vectors: Floats, products: Floats) -> None:
-    length = columns.shape[1]
+def _multiply_back(columns: Floats, arguments: Floats, vectors: Floats, products: Floats) -> None:
+    width, length = columns.shape
     for row in range(len(vectors)):
         product = shifted(pointer_to(products), row * length)
-        for j in range(len(columns)):
-            vectors[row, j] = dot(shifted(pointer_to(columns), j * length), product, length)
+        for j in range(width):
+            is_open = arguments.shape[1] == width or arguments[row, width + j] != 0
+            column = shifted(pointer_to(columns), j * length)
+            vectors[row, j] = dot(column, product, length) if is_open else 0.0
 
 
 class PyTensorBlock(Block):
