@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +79,10 @@ def find_predictor(view: ModelView, movable: Collection[Variable]) -> Predictor 
     facts = view.value_facts
     laws = [x for x in view.law_of.values() if x.value in movable and prior_kind(x) is not None]
     laws = sorted((x for x in laws if not x.transform), key=lambda x: -facts.size(x.value))
-    found, misses = [], []
+    if not (laws and any(member.is_binary for member in view.space.members)):
+        return None
+    view, found, misses = _merged(view), [], []
+    laws = [view.law_of[x.outcome] for x in laws]
     for law in (x for x in laws if facts.size(x.value) > 1):
         terms = [user.term for user in view.users(law)]
         for variable in _affine_in(law.value, terms, facts):
@@ -89,8 +92,25 @@ def find_predictor(view: ModelView, movable: Collection[Variable]) -> Predictor 
                 except NoMatch as miss:
                     misses.append(miss)
     if misses and not found:
-        raise misses[0]
+        raise misses[-1]
     return max(found, key=lambda x: sum(c.cells.size for c in x.coefficients), default=None)
+
+
+def _merged(view: ModelView) -> ModelView:
+    """Each term may have its own copy of the predictor. This makes equal nodes one."""
+    seen: dict[Hashable, Variable] = {}
+
+    def first_alike(node: Apply, inputs: list[Variable]) -> Variable | None:
+        if len(node.outputs) > 1:
+            return None
+        if (key := (node.op, node.out.type, *inputs)) not in seen:
+            is_same = all(map(operator.is_, inputs, node.inputs))
+            seen[key] = node.out if is_same else node.clone_with_new_inputs(inputs).out
+        return seen[key]
+
+    terms = [law.term for law in view.laws]
+    merged = dict(zip(terms, rebuild(terms, {}, first_alike), strict=True))
+    return view.respelled(lambda _, law: law._replace(term=merged[law.term]))
 
 
 def _affine_in(source: Variable, outputs: Sequence[Variable], facts: Facts) -> list[Variable]:
@@ -119,6 +139,8 @@ def _switched_parts(view: ModelView, law: Factor, variable: Variable) -> list[Su
     """Its summands, if it is a vector with a product that the sites switch."""
     facts = view.value_facts
     if not facts.is_fixed(variable) or sum(n != 1 for n in facts.shape(variable)) != 1:
+        return []
+    if not (facts.is_dependent(variable) or facts.is_dependent(law.term)):
         return []
     parts = summands(variable, facts)
     own = [x for x in parts if is_product(x, facts) and mentioned(x.factors, [law.value])]

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import inlined, routine
-from pymc_discrete_hmc.native.intrinsics import accumulate
+from pymc_discrete_hmc.native.intrinsics import accumulate, multiply_add, pointer_to
 
 _KEPT_PRODUCTS = 2**22
 
@@ -71,13 +71,14 @@ def place_of(active: ActiveSet, column: int) -> int:
 
 
 @routine
-def solve(factor: Floats, size: int, x: Floats) -> None:
+def solve(factor: Floats, size: int, vector: Floats) -> None:
     """In place, by the leading part of a lower triangle."""
+    x = pointer_to(vector)
     for k in range(size):
-        known = 0.0
+        row, left = pointer_to(factor[k]), x[k]
         for i in range(k):
-            known += factor[k, i] * x[i]
-        x[k] = (x[k] - known) / factor[k, k]
+            left = multiply_add(-row[i], x[i], left)
+        x[k] = left * (1 / row[k])  # so that the next row need not wait for a division
 
 
 @routine
@@ -88,7 +89,7 @@ def solve_transposed(factor: Floats, size: int, x: Floats) -> None:
             x[i] -= factor[k, i] * found
 
 
-@routine
+@inlined
 def project(active: ActiveSet, column: int, shares: Floats) -> None:
     """The column's products with the members, in coordinates in which those are independent."""
     for k in range(active.size[0]):

@@ -170,7 +170,7 @@ def _standardised(effects: Effects, j: int) -> float:
     return (effects.values[effects.places[j]] - effects.mean[level, j]) / _unit(effects, level, j)
 
 
-@routine
+@inlined
 def _find_pull(active: ActiveSet, work: Work, j: int) -> None:
     residuals = work.residuals
     work.pulls[j] = dot(pointer_to(active.columns[j]), pointer_to(residuals), residuals.size)
@@ -240,8 +240,10 @@ def _passes_screen(
     log_prior: float, effects: Effects, active: ActiveSet, work: Work, rng: Generator
 ) -> bool:
     _reduce(effects, active, work)
-    before = _evidence(False, effects, work)
-    return log_prior + _evidence(True, effects, work) - before > -rng.standard_exponential()
+    gain = 0.0
+    for flip in range(2):
+        gain = _evidence(flip, effects, work) - gain
+    return log_prior + gain > -rng.standard_exponential()
 
 
 @inlined
@@ -265,13 +267,13 @@ def _reduce(effects: Effects, active: ActiveSet, work: Work) -> None:
             work.curvature[m, i] = work.curvature[i, m] = left
 
 
-@routine
-def _evidence(is_flipped: bool, effects: Effects, work: Work) -> float:
+@inlined
+def _evidence(flip: int, effects: Effects, work: Work) -> float:
     """The log of that quadratic's mean exponential under the stand-in priors, or NaN."""
     count, root, total = work.counts[_MOVING], work.root, 0.0
     for m in range(count):
         j = work.moving[m]
-        level = effects.levels[j] ^ is_flipped
+        level = effects.levels[j] ^ flip
         if not effects.scale[level, j] > 0:
             return math.nan
         multiplier = effects.multiplier[level, j]

@@ -1,7 +1,5 @@
 """The updates of variable selection whose coefficients cannot be collapsed."""
 
-import functools
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
@@ -13,18 +11,20 @@ from pymc_discrete_hmc.gradients.lowering.lowering import NoCircuit
 from pymc_discrete_hmc.model.density import CompiledDensity, DensityFailure
 from pymc_discrete_hmc.model.graphs import constant, mentioned
 from pymc_discrete_hmc.model.terms import NamedTerms
+from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.check import Reference
 from pymc_discrete_hmc.sampler.alternation import (
     draws_given_the_rest,
-    repeats,
     site_updates,
     slices_and_parents,
     sweep_cost,
 )
 from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.tuning import costs
+from pymc_discrete_hmc.tuning.rounds import RoundTuner
 from pymc_discrete_hmc.updates.borrowed import Borrowed
 from pymc_discrete_hmc.updates.conjugate import DrawParents
+from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.predictor import CompiledPredictor
 from pymc_discrete_hmc.updates.schedule import Repeat, Sometimes
@@ -35,7 +35,6 @@ from pymc_discrete_hmc.updates.whitened import Whitened
 
 _LONGEST_PERIOD = 16  # of the scan
 _SCAN_SHARE = 0.25  # of PyMC's own work on a draw
-_FIRST_ROUNDS, _MOST_ROUNDS = 2, 8
 
 
 class Selection:
@@ -57,12 +56,11 @@ class Selection:
             return moves
         density = Whitened(self._without_unused(), self._flips.compiled)
         moves += [*draws_given_the_rest(parts), Nuts(density, parts.options.nuts)]
-        rounds = Repeat(functools.partial(repeats, _FIRST_ROUNDS, _MOST_ROUNDS), *moves)
-        return [*self._scan(), rounds, *moves]
+        return [*self._scan(), Repeat(_rounds, *moves), *moves]
 
     def _flips_and_parents(self) -> list[Update]:
         conditionals = self._parts.collapse.conditionals
-        parents = [DrawParents(conditionals)] if conditionals and self._flips.integrates else []
+        parents = [DrawParents(conditionals)] if conditionals else []
         return [self._flips, *parents]
 
     def _scan(self) -> list[Update]:
@@ -87,6 +85,10 @@ class Selection:
             terms[x.law.name] = pt.switch(_is_unused(x, parts), 0.0, terms[x.law.name].flatten())
         graph = prepared.graph_of(NamedTerms(list(terms), list(terms.values())))
         return parts.gradients.of_other(Reference(graph)).given_sites(parts.uncollapsed)
+
+
+def _rounds(context: Context, extra: Ints) -> RoundTuner:
+    return RoundTuner(extra)
 
 
 def _is_unused(coefficients: Coefficients, parts: Parts) -> Variable:

@@ -17,13 +17,11 @@ from pymc_discrete_hmc.updates.stand_in import LinkedStandIn, most_moving
 from pymc_discrete_hmc.updates.tracker import SiteUpdate, Tracker
 from pymc_discrete_hmc.updates.update import Kernel, listed
 
-TYPICAL_ACTIVE = 16
+_TYPICAL_ACTIVE = 16
 
 
 class ScreenedFlips(SiteUpdate):
     """`prior` has every term that the indicators enter, but for those of the predictor."""
-
-    min_warm_up = 50
 
     def __init__(self, compiled: CompiledPredictor, prior: CompiledDensity) -> None:
         super().__init__(prior)
@@ -68,7 +66,7 @@ class ScreenedFlips(SiteUpdate):
     def _prices(self) -> Floats:
         """Of a screen, and of a test on the truth."""
         column = costs.PRODUCT * self.compiled.columns.shape[1]
-        return np.array([costs.SCREEN + column, self.compiled.plan.cost + TYPICAL_ACTIVE * column])
+        return np.array([costs.SCREEN + column, self.compiled.plan.cost + _TYPICAL_ACTIVE * column])
 
     def describe(self) -> list[str]:
         compiled = self.compiled

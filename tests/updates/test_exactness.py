@@ -18,6 +18,7 @@ from pymc_discrete_hmc import ChineseRestaurant, DiscreteHMC, EventDrivenDiscret
 from pymc_discrete_hmc.sampler.alternation import cluster_moves
 from pymc_discrete_hmc.sampler.clusters import clustering
 from pymc_discrete_hmc.tempering.update import Tempering
+from pymc_discrete_hmc.updates import whitened
 from pymc_discrete_hmc.updates.conjugate import DrawParents, OverrelaxParents
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.scan import LocalSweep, Scan
@@ -42,6 +43,15 @@ def selection():
     effects = z * pm.StudentT("a", 3, 0.5, shape=16) + z * pm.Laplace("b", 0, 2, shape=16)
     pm.Logistic("y", effects.reshape((4, 4)).sum(axis=1), 1.0)
     return DiscreteHMC(directions="count", sweeps=2, rng=1)
+
+
+def regression():
+    """Groups, a shared scale that NUTS moves, and heavy tails in the prior and the likelihood."""
+    X = np.random.default_rng(0).normal(size=(6, 1)) + np.eye(6, 4)
+    z, scale = pm.Bernoulli("z", pm.Beta("share", 2, 2), shape=3), pm.LogNormal("scale", 0, 0.5)
+    a, b = pm.Normal("a", 1, 2), pm.Laplace("b", 0.3, scale, shape=4)
+    pm.StudentT("y", 4, a + X @ (z[[0, 0, 1, 2]] * b))
+    return DiscreteHMC([z, scale, a, b], max_treedepth=3, rng=1)
 
 
 def counts_and_orderings():
@@ -130,6 +140,7 @@ def process():
 MODELS = [
     mixture,
     selection,
+    regression,
     counts_and_orderings,
     slices,
     owned_scale,
@@ -226,3 +237,9 @@ def test_a_step_from_stale_parents_is_noticed():
             self.redraws = DrawParents(parts.collapse.conditionals).redraws
 
     assert failing(lambda: small_mixture(Pretender)()) == {"LocalSweep"}
+
+
+@pytest.mark.slow
+def test_unused_coefficients_that_nuts_leaves_stale_are_noticed(monkeypatch):
+    monkeypatch.setattr(whitened, "redraw_unused", lambda effects, rng: None)
+    assert failing(regression) == {"Nuts"}

@@ -1,0 +1,200 @@
+"""Selection under likelihoods that are not Normal, against quadrature.
+
+Each comparison fails a correct sampler with probability `ALPHA`.
+"""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.dynamics import active_set, screen
+from pymc_discrete_hmc.model.variables import default_start
+from pymc_discrete_hmc.native.calls import Call
+from pymc_discrete_hmc.sampler import selection
+from pymc_discrete_hmc.tuning.flips import correlated_pairs
+from pymc_discrete_hmc.updates.stand_in import LinkedStandIn
+from tests.exactness import ALPHA, batch_p_value, logp_function
+
+_rng = np.random.default_rng(0)
+X = _rng.normal(size=(10, 1)) + 0.4 * _rng.normal(size=(10, 2))
+SEPARATED, COUNTS = (X[:, 0] > 0).astype(int), _rng.poisson(np.exp(0.7 * X[:, 0]))
+GRID = 0.02 * np.sinh(np.linspace(-9, 9, 401))  # fine near a spike, and wide for heavy tails
+
+
+def draws_of(model, step, draws, summarise, tune=200):
+    point, rows = default_start(model), []
+    for draw in range(tune + draws):
+        if draw == tune:
+            step.stop_tuning()
+        point, (found,) = step.step(point)
+        rows.append(summarise(point, found))
+    assert found["dhmc_logp"] == pytest.approx(logp_function(model)(point), rel=1e-6)
+    return np.array(rows[tune:])
+
+
+def summary(z, b):
+    """Bounded, since a coefficient may have no variance."""
+    return [z[0], z[1], z[0] * z[1], np.tanh(b[0] / 3), np.tanh(b[1] / 3), np.tanh(b[0] * b[1] / 9)]
+
+
+def by_quadrature(log_prior, log_likelihood, is_product):
+    b, area = np.array(np.meshgrid(GRID, GRID)), np.outer(np.gradient(GRID), np.gradient(GRID))
+    total = mass = 0.0
+    for z in itertools.product((0, 1), repeat=2):
+        linear = np.tensordot(b, X * z if is_product else X, (0, 1))
+        logp = log_prior(b[0], z[0]) + log_prior(b[1], z[1]) + log_likelihood(linear).sum(-1)
+        weights = np.exp(logp) * area * 0.3 ** sum(z) * 0.7 ** (2 - sum(z))
+        total += np.array([np.sum(weights * x) for x in summary(z, b)])
+        mass += weights.sum()
+    return total / mass
+
+
+def separated():
+    """The stand-in is poor, since the likelihood has no maximum."""
+    z, b = pm.Bernoulli("z", 0.3, shape=2), pm.StudentT("b", 5, sigma=3, shape=2)
+    pm.Bernoulli("y", logit_p=X @ (z * b), observed=SEPARATED)
+    return by_quadrature(
+        lambda b, z: stats.t.logpdf(b, 5, scale=3),
+        lambda linear: special.log_expit((2 * SEPARATED - 1) * linear),
+        is_product=True,
+    )
+
+
+def spike():
+    z = pm.Bernoulli("z", 0.3, shape=2)
+    b = pm.Normal("b", 0.5 * z, pt.switch(z, 1.0, 0.1))
+    pm.Poisson("y", pt.exp(X @ b), observed=COUNTS)
+    return by_quadrature(
+        lambda b, z: stats.norm.logpdf(b, 0.5 * z, 1.0 if z else 0.1),
+        lambda linear: COUNTS * linear - np.exp(np.minimum(linear, 50)),
+        is_product=False,
+    )
+
+
+def p_value_of_a_chain(build):
+    with pm.Model() as model:
+        expected = build()
+        step = DiscreteHMC(continuous=True, record_probabilities=True, rng=1)
+    assert "A Gaussian regression screens each move" in step.explain()
+
+    def summarise(point, found):
+        return [*summary(point["z"], point["b"]), *found["dhmc_probability_z"]]
+
+    rows = draws_of(model, step, 10_000, summarise)
+    return batch_p_value(rows, [*expected, *expected[:2]], batches=100)
+
+
+@pytest.mark.parametrize("build", [separated, spike])
+def test_draws_and_recorded_probabilities_match_quadrature(build):
+    assert p_value_of_a_chain(build) > ALPHA
+
+
+@pytest.mark.slow
+def test_trusting_the_stand_in_is_noticed(monkeypatch):
+    class Trusting(LinkedStandIn):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            true, fit = self.linked.likelihood, self.fit
+
+            def evaluate():
+                true.logp[0] = (fit.pseudo - fit.weights * true.predictor / 2) @ true.predictor
+
+            true.evaluate.become(Call(evaluate))
+
+        def _audit(self):
+            pass
+
+    monkeypatch.setattr(
+        LinkedStandIn, "of", lambda x, context: context.shared(x, lambda: Trusting(x, context))
+    )
+    assert p_value_of_a_chain(separated) < ALPHA
+
+
+@pytest.mark.slow
+def test_more_columns_than_the_active_set_holds(monkeypatch):
+    """Their number hovers about its capacity, and the kept products and the seats are too few.
+
+    Each column has a row of its own, so the posterior is a product.
+    """
+    monkeypatch.setattr(active_set, "_KEPT_PRODUCTS", 0)
+    width, grid = screen.MOST_ACTIVE + 32, np.linspace(-8, 8, 1601)
+    with pm.Model() as model:
+        z, b = pm.Bernoulli("z", 0.74, shape=width), pm.Normal("b", shape=width)
+        pm.Poisson("y", pt.exp(np.eye(width) @ (z * b)), observed=np.full(width, 3))
+        step = DiscreteHMC(continuous=True, rng=1)
+    rows = draws_of(model, step, 1500, lambda x, _: [x["z"].mean(), x["b"].mean(), x["b"][-1]])
+    likelihoods = stats.poisson.pmf(3, np.exp([0 * grid, grid]))
+    weights = likelihoods * stats.norm.pdf(grid) * [[0.26], [0.74]]
+    weights /= weights.sum()
+    assert 0.1 < np.mean(width * rows[:, 0] > screen.MOST_ACTIVE) < 0.9
+    assert batch_p_value(rows, [weights[1].sum(), *[weights.sum(0) @ grid] * 2], 50) > ALPHA
+
+
+def wide_model():
+    rng = np.random.default_rng(1)
+    design = rng.normal(size=(100, 300))
+    design[:, 1] = design[:, 0] + 0.01 * design[:, 1]
+    with pm.Model() as model:
+        z, scale = pm.Bernoulli("z", 0.005, shape=300), pm.LogNormal("scale")
+        linear = pm.Normal("a", 0, 5) + design @ (z * pm.Normal("b", 0, scale, shape=300))
+        pm.Poisson("y", pt.exp(linear), observed=rng.poisson(np.exp(3 + 0.5 * design[:, 0])))
+    return model
+
+
+def test_twins_trade_places_and_unused_coefficients_do_not_hold_their_scale():
+    """Given 299 coefficients from its prior, the scale's lag-one correlation would be 0.99."""
+    with wide_model() as model:
+        step = DiscreteHMC(continuous=True, rng=1)
+    rows = draws_of(model, step, 300, lambda x, found: [x["z"][0], x["scale_log__"]])
+    for series in rows.T:
+        assert np.corrcoef(series[1:], series[:-1])[0, 1] < 0.7
+
+
+def test_a_saved_chain_goes_on_alike():
+    with wide_model() as model:
+        step = DiscreteHMC(continuous=True, rng=1)
+    point = default_start(model)
+    for _ in range(40):
+        point, _ = step.step(point)
+    saved, ends = step.sampling_state, []
+    for _ in range(2):
+        later = point
+        for _ in range(20):
+            later, _ = step.step(later)
+        ends.append(later["b"])
+        step.sampling_state = saved
+    np.testing.assert_array_equal(*ends)
+
+
+def test_coefficients_that_no_other_step_moves_stay_fixed():
+    with pm.Model() as model:
+        separated()
+        step = DiscreteHMC(rng=1)
+    assert [v.name for v in step.vars] == ["z"]
+    assert "If warm-up sees other steps move 'b':\n    Flip and exchange" in step.explain()
+    assert not draws_of(model, step, 20, lambda x, _: x["b"], tune=30).any()
+
+
+def test_a_failed_check_leaves_the_scan(monkeypatch):
+    def misread(*arguments):
+        found = find(*arguments)
+        return found._replace(offset=found.offset + 1)
+
+    find = selection.find_predictor
+    monkeypatch.setattr(selection, "find_predictor", misread)
+    with pm.Model(), pytest.warns(UserWarning, match="Screened flips are not used"):
+        separated()
+        step = DiscreteHMC(continuous=True)
+    assert "Flip and exchange" not in step.explain()
+
+
+def test_pairs_are_correlated_about_their_means():
+    columns = 10 + np.random.default_rng(2).normal(size=(5, 400))
+    columns[3] -= 2 * columns[1]
+    pairs = correlated_pairs(columns, np.ones(400), np.arange(-1, 4), np.array([0.5, 0.5, 0, 0]))
+    assert pairs.tolist() == [[0, 2]]
