@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ from pymc_discrete_hmc.model.graphs import constant, doubles, flat, like, mentio
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, rebuild, scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.prepare import stabilised
 from pymc_discrete_hmc.ratios.graph.spans import NONE, SEVERAL, element_read
 
 _PRIORS = (NormalRV, LaplaceRV, pm.StudentT.rv_type)  # as `dynamics/slabs.py` numbers them
@@ -76,13 +77,31 @@ def prior_kind(law: Factor) -> int | None:
 
 def find_predictor(view: ModelView, movable: Collection[Variable]) -> Predictor | None:
     """Only `movable` variables count as coefficients. Raises `NoMatch` for a near miss."""
+    if not any(member.is_binary for member in view.space.members):
+        return None
+    try:
+        return _search(view, movable)
+    except NoMatch:
+        # PyMC rewrites the terms of laws but not Potentials, so each may have its own predictor.
+        if any(law.is_potential for law in view.laws):
+            with contextlib.suppress(NoMatch):
+                if found := _search(_rewritten_together(view), movable):
+                    return found
+        raise
+
+
+def _rewritten_together(view: ModelView) -> ModelView:
+    terms = [law.term for law in view.laws]
+    rewritten = dict(zip(terms, stabilised(terms), strict=True))
+    return view.respelled(lambda _, law: law._replace(term=rewritten[law.term]))
+
+
+def _search(view: ModelView, movable: Collection[Variable]) -> Predictor | None:
+    """Of all the vectors that would do, the innermost with the most columns."""
     facts = view.value_facts
     laws = [x for x in view.law_of.values() if x.value in movable and prior_kind(x) is not None]
     laws = sorted((x for x in laws if not x.transform), key=lambda x: -facts.size(x.value))
-    if not (laws and any(member.is_binary for member in view.space.members)):
-        return None
-    view, found, misses = _merged(view), [], []
-    laws = [view.law_of[x.outcome] for x in laws]
+    found, misses = [], []
     for law in (x for x in laws if facts.size(x.value) > 1):
         terms = [user.term for user in view.users(law)]
         for variable in _affine_in(law.value, terms, facts):
@@ -94,23 +113,6 @@ def find_predictor(view: ModelView, movable: Collection[Variable]) -> Predictor 
     if misses and not found:
         raise misses[-1]
     return max(found, key=lambda x: sum(c.cells.size for c in x.coefficients), default=None)
-
-
-def _merged(view: ModelView) -> ModelView:
-    """Each term may have its own copy of the predictor. This makes equal nodes one."""
-    seen: dict[Hashable, Variable] = {}
-
-    def first_alike(node: Apply, inputs: list[Variable]) -> Variable | None:
-        if len(node.outputs) > 1:
-            return None
-        if (key := (node.op, node.out.type, *inputs)) not in seen:
-            is_same = all(map(operator.is_, inputs, node.inputs))
-            seen[key] = node.out if is_same else node.clone_with_new_inputs(inputs).out
-        return seen[key]
-
-    terms = [law.term for law in view.laws]
-    merged = dict(zip(terms, rebuild(terms, {}, first_alike), strict=True))
-    return view.respelled(lambda _, law: law._replace(term=merged[law.term]))
 
 
 def _affine_in(source: Variable, outputs: Sequence[Variable], facts: Facts) -> list[Variable]:

@@ -1,6 +1,7 @@
 """One chain of a sampler: its start, its draws, its warm-up and its audits."""
 
 import dataclasses
+import gc
 import math
 import pickle
 from typing import Any
@@ -29,6 +30,7 @@ from pymc_discrete_hmc.updates.schedule import Trial
 from pymc_discrete_hmc.updates.tracker import ImpossibleState, Tracker
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
+_LARGE_BUFFER = 2**22  # words
 _PATIENCE = 20  # draws in which the other steps must have moved the borrowed parents
 
 
@@ -281,6 +283,12 @@ class Chain:
 
 def load_kernels(sampler: Sampler, point: Point) -> None:
     """Compile now, so that workers inherit the kernels or find them in the cache."""
+    _link_a_chain(sampler, point)
+    if sampler.density.blueprint.size > _LARGE_BUFFER:
+        gc.collect()  # a chain's parts refer to each other, and hold copies of the data
+
+
+def _link_a_chain(sampler: Sampler, point: Point) -> None:
     chain = Chain(sampler, np.random.default_rng(0))
     sites = sampler.space.sites
     chain.state.take(point)

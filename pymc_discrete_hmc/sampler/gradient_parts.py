@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.gradients.circuit.circuit import TooLarge
+from pymc_discrete_hmc.gradients.lowering.blocks import DataProduct
 from pymc_discrete_hmc.gradients.lowering.lowering import NoCircuit
 from pymc_discrete_hmc.gradients.model import ModelCircuit
 from pymc_discrete_hmc.gradients.summing.choice import Summable, find_summable
@@ -14,7 +15,7 @@ from pymc_discrete_hmc.model.density import GradientFailure
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.model.summation import Summation
 from pymc_discrete_hmc.model.summation_checks import check
-from pymc_discrete_hmc.native.buffer import Ints
+from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import Notice
 from pymc_discrete_hmc.ratios.check import Reference
 from pymc_discrete_hmc.spaces.space import Member
@@ -49,6 +50,12 @@ class GradientParts:
         other = GradientParts(self._prepared, self._sites, density)
         other.notes, other.warnings = self.notes, self.warnings
         return other
+
+    def share(self, columns: Floats) -> None:
+        """Let products with data use this transposed design, since it may be most of the memory."""
+        for block in self._circuit.circuit.blocks if self._circuit else ():
+            if isinstance(block, DataProduct):
+                block.share(columns)
 
     def _fail(self, failure: str) -> None:
         self._has_failed = True

@@ -74,17 +74,24 @@ class Selection:
         return [Sometimes(period, *updates)]
 
     def _without_unused(self) -> SmoothDensity:
-        """Their priors integrate to 1. That matters only where NUTS moves a parameter of those."""
+        gradients = self._parts.gradients
+        gradients.share(self._flips.compiled.columns)
+        if density := self._without_unused_priors():
+            gradients = gradients.of_other(density)
+            gradients.share(self._flips.compiled.columns)
+        return gradients.given_sites(self._parts.uncollapsed)
+
+    def _without_unused_priors(self) -> Reference | None:
+        """They integrate to 1. None if that changes nothing, as NUTS moves no parameter of them."""
         parts, prepared = self._parts, self._parts.prepared
-        terms = dict(zip(prepared.terms.names, prepared.terms.graphs, strict=True))
         shared = [v for v in parts.uncollapsed if v not in self._found.values]
-        held = [x for x in self._found.coefficients if mentioned([x.law.term], shared)]
-        if not (held := [x for x in held if x.is_unused.any()]):
-            return parts.gradients.given_sites(parts.uncollapsed)
+        gated = [x for x in self._found.coefficients if x.is_unused.any()]
+        if not (held := [x for x in gated if mentioned([x.law.term], shared)]):
+            return None
+        terms = dict(zip(prepared.terms.names, prepared.terms.graphs, strict=True))
         for x in held:
             terms[x.law.name] = pt.switch(_is_unused(x, parts), 0.0, terms[x.law.name].flatten())
-        graph = prepared.graph_of(NamedTerms(list(terms), list(terms.values())))
-        return parts.gradients.of_other(Reference(graph)).given_sites(parts.uncollapsed)
+        return Reference(prepared.graph_of(NamedTerms(list(terms), list(terms.values()))))
 
 
 def _rounds(context: Context, extra: Ints) -> RoundTuner:

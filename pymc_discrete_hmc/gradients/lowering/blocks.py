@@ -68,6 +68,12 @@ class DataProduct(Block):
         width, self.results = self._columns.shape
         self.arguments = width * (1 + is_gated)
 
+    def share(self, columns: Floats) -> None:
+        """Give up its own copy of the columns, if these end with the same."""
+        last = columns[-len(self._columns) :]
+        if np.array_equal(last, self._columns):
+            self._columns = last
+
     def forward(self, values: Sides) -> Call:
         return Call(_multiply, self._columns, *values)
 

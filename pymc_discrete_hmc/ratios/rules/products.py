@@ -85,7 +85,9 @@ def matrix_vector(
     parts = [cast(lowering(v), kind) for v in inner]
     weights = elementwise(lambda *x: functools.reduce(operator.mul, x), *parts, shape=along)
     matrix = functools.reduce(operator.mul, [v.astype(kind.value) for v in outer])
-    matrix = pt.broadcast_to(matrix, full).transpose(*axes, *kept)
+    if facts.shape(matrix) != full:  # this copies it
+        matrix = pt.broadcast_to(matrix, full)
+    matrix = matrix.transpose(*axes, *kept)
     if matrix in facts and np.count_nonzero(facts[matrix]) * _SPARSE_COST < math.prod(full):
         entries = np.reshape(facts[matrix], (rows, -1))
         return _sparse_product(reshape(weights, (rows,)), entries, shape, lowering)
