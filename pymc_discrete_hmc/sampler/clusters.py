@@ -7,7 +7,6 @@ draw. So nothing is summed out, and hyperparameters move under the collapsed den
 import functools
 from collections.abc import Sequence
 
-import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import BetaRV, CategoricalRV
@@ -125,7 +124,7 @@ def _suit_slices(parts: Parts, view: ModelView, laws: Sequence[Factor], vacant: 
     """Whether a component has few parameters, and draws from the prior do for the empty ones."""
     users = [x for law in laws for x in view.users(law) if x.value not in vacant.variables]
     are_free = all(mentioned([user.term], parts.prepared.sampled) for user in users)
-    size = sum(np.count_nonzero(x.labels == 0) for x in vacant.parameters)
+    size = sum(int((x.labels == 0).sum()) for x in vacant.parameters)
     return are_free and 0 < size <= _MOST_SLICED
 
 

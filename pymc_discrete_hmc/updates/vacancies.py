@@ -66,12 +66,14 @@ class Vacancies:
 
     def _link(self, context: Context) -> _Linked:
         state, tracker, logp = context.state, Tracker.of(self.density, context), np.zeros(1)
-        arrays, reads, writes = [], [], []
+        arrays: list[vacancies.Vacant] = []
+        reads: list[Call] = []
+        writes: list[Call] = []
         for value, sites, labels, prior in self.parameters:
             formula, (location, scale, shape) = prior.link([state.values[v] for v in prior.inputs])
             refresh = state.derived(prior.inputs, formula).update
             sizes, noise = np.zeros(labels.max() + 1, np.int64), np.zeros((2, labels.size))
-            values = state.values[value].reshape(-1)
+            values: np.ndarray = state.values[value].reshape(-1)
             arrays.append(
                 x := vacancies.Vacant(values, labels, sizes, location, scale, shape, *noise)
             )
