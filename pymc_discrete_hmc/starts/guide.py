@@ -83,10 +83,8 @@ class Guide:
         age = record.draws - record.searched_at
         self._note(age)
         has_relabelled = tune and record.relabels and age in _RELABELLINGS and self._relabel_chain()
-        is_last = record.draws == record.length
-        if record.candidates and (
-            is_last or age >= (_LATEST_VERDICT if tune else _EARLIEST_VERDICT)
-        ):
+        patience = _LATEST_VERDICT if tune or record.length else _EARLIEST_VERDICT
+        if record.candidates and (record.draws == record.length or age >= patience):
             self._judge()
         if not record.candidates and not (tune and record.relabels and age < _RELABELLINGS[-1]):
             record.is_over, record.history = True, []

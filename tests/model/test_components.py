@@ -119,7 +119,7 @@ def barely_named():
 
 
 def named_by_wide_priors():
-    mu = pm.StudentT("mu", 4, 0, [1e5, 1e4, 1e5])
+    mu = pm.StudentT("mu", 4, sigma=[1e5, 1e4, 1e5])
     pm.Normal("y", mu[labels()], 1e3, observed=1e5 * Y)
 
 

@@ -89,7 +89,9 @@ def test_a_negligible_mode_is_dropped_and_is_no_rival():
 
 
 def test_modes_that_the_chain_crosses_are_no_rivals():
-    assert all(warnings == [] for _, _, warnings in chains(magnet(12).model, make=scanning))
+    """The slowest chains cross once in 60 draws, and so miss 500 with a probability of 2e-4."""
+    found = chains(magnet(12).model, draws=900, make=scanning)
+    assert all(warnings == [] for _, _, warnings in found)
 
 
 def test_a_mode_s_weight_counts_its_entropy():
