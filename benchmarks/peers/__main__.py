@@ -9,14 +9,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.peers.agreement import check_agreement
+from benchmarks.peers.agreement import all_scores, check_agreement
 from benchmarks.peers.figure import draw
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.report import details, report, rewritten
 from benchmarks.peers.results import Results, load, save
 from benchmarks.peers.running import ROOT, compile_kernels, describe_setting, run_all
-from benchmarks.peers.samplers import OUR_ENTRIES, SAMPLERS, installed
-from benchmarks.peers.scores import all_scores
+from benchmarks.peers.samplers import OURS, REFERENCE, SAMPLERS, installed
 
 
 def _options() -> argparse.Namespace:
@@ -25,7 +24,7 @@ def _options() -> argparse.Namespace:
     add("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     add("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     add("--seeds", type=int, default=3, help="how many (3)")
-    add("--budget", type=float, default=15, help="CPU seconds for a run of a peer (15)")
+    add("--budget", type=float, default=15, help="CPU seconds that a peer gets at least (15)")
     add("--jobs", type=int, default=1, help="runs at a time (1)")
     add("--page", type=Path, default=ROOT / "docs/performance.md", help="figures/ is beside it")
     add("--store", type=Path, default=ROOT / "build/peers", help="the folder of the summaries")
@@ -41,15 +40,14 @@ def _options() -> argparse.Namespace:
 
 def _measure(options: argparse.Namespace) -> tuple[Results, bool]:
     """The results, and whether every run succeeded."""
-    versions = installed(options.samplers)
-    pairs = [(p, s) for p in options.problems for s in versions if SAMPLERS[s].takes(p)]
+    versions = installed(name for name in SAMPLERS if name in options.samplers)
     setting, is_sound = describe_setting(versions, options.jobs), True
     with tempfile.TemporaryDirectory() as fresh:
         caches = (options.cache or Path(fresh)).resolve()
-        ours = [name for name in OUR_ENTRIES if name in versions]
-        kernel_seconds = compile_kernels(ours, caches) if ours else None
+        kernel_seconds = compile_kernels([OURS], caches) if OURS in versions else None
         results = Results([], options.budget, kernel_seconds, setting)
-        for run in run_all(pairs, options.seeds, options.budget, options.jobs, caches):
+        plan = options.problems, list(versions), options.seeds, options.budget, options.jobs
+        for run in run_all(*plan, caches):
             if run is None:
                 is_sound = False
             else:
@@ -68,8 +66,11 @@ def _beside_stored(results: Results, store: Path) -> Results:
 
 
 def _show(results: Results, page: Path | None) -> bool:
-    """Whether the samplers agree."""
-    scores, agreement = all_scores(results), check_agreement(results)
+    """Whether DiscreteHMC agrees with the reference."""
+    if unjudged := [x for x in results.problems() if REFERENCE not in results.of(x)]:
+        sys.exit(f"The runs are stored. To judge {unjudged}, run the sampler {REFERENCE} too.")
+    agreement = check_agreement(results)
+    scores = all_scores(results, agreement)
     text = report(results, scores, agreement)
     print(details(results, scores), text, sep="\n\n")
     if page:
@@ -77,7 +78,7 @@ def _show(results: Results, page: Path | None) -> bool:
         draw(scores, page.parent / "figures" / "peers.png")
     else:
         print("\nThis run is partial: stored runs fill it out, and the page is left as it was.")
-    return not agreement.failures
+    return all(gap.sampler != OURS for gap in agreement.failures)
 
 
 def main() -> bool:

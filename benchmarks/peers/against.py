@@ -1,6 +1,7 @@
 """Beside another checkout: `python -m benchmarks.peers.against PATH [SEEDS] [PROBLEM ...]`.
 
-Both libraries run this checkout's problems, with the default options. They run at the same time,
+Both libraries run this checkout's problems, with the default options and from the true values.
+They run at the same time,
 from cold caches, so it needs two cores.
 """
 

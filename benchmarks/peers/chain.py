@@ -1,30 +1,42 @@
-"""What a sampler hands back, and the rules of length that all share."""
+"""What a sampler hands back."""
 
 import re
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-USUAL_LENGTH = 5000
-PILOT_LENGTH = 250  # of the run that tells how many draws of NUTS the budget pays for
-_MIN_LENGTH = 10
 
-
-class Chain(NamedTuple):
-    quantities: dict[str, np.ndarray]  # a row for each draw after the warm-up
-    iterations: int  # this and `seconds` include the warm-up
-    seconds: float
-    setup_seconds: float
+class Chains(NamedTuple):
+    quantities: dict[str, np.ndarray]  # by chain and by draw after the warm-up
+    warm_up_seconds: float  # of all chains together
+    draw_seconds: float
     peak_bytes: int
 
+    @property
+    def seconds(self) -> float:
+        return self.warm_up_seconds + self.draw_seconds
 
-def warm_up(iterations: int) -> int:
-    return iterations // 5
+
+# From a seed and the numbers of chains, of warm-up iterations and of draws.
+Runner = Callable[[int, int, int, int], Chains]
 
 
-def affordable(budget: float, seconds_each: float, most: int) -> int:
-    return int(np.clip(budget / seconds_each, _MIN_LENGTH, most))
+def stacked(chains: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    chains = list(chains)
+    return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+
+
+def in_turn(run_one: Callable[[int, int, int], Chains]) -> Runner:
+    """From a function of a seed and the two lengths, whose quantities have no axis of chains."""
+
+    def run(seed: int, chains: int, tune: int, draws: int) -> Chains:
+        each = [run_one(1000 * seed + chain, tune, draws) for chain in range(chains)]
+        quantities, warm_ups, seconds, peaks = zip(*each, strict=True)
+        return Chains(stacked(quantities), sum(warm_ups), sum(seconds), max(peaks))
+
+    return run
 
 
 def peak_bytes(process: int | str = "self") -> int:

@@ -15,12 +15,17 @@ class Run(NamedTuple):
     problem: str
     sampler: str
     seed: int
-    is_cold: bool  # nothing of this model was in a compile cache
-    iterations: int
-    seconds: float
+    draws: int
     setup_seconds: float
+    warm_up_seconds: float
+    draw_seconds: float
+    answer_seconds: float | None  # None if it did not converge
     peak_bytes: int
     columns: dict[str, Column]
+
+    @property
+    def seconds(self) -> float:
+        return self.warm_up_seconds + self.draw_seconds
 
 
 class Results(NamedTuple):

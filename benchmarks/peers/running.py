@@ -14,12 +14,12 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.peers.results import Run, as_run
-from benchmarks.peers.samplers import OUR_ENTRIES, package_version
+from benchmarks.peers.samplers import OUR_ENTRIES, OURS, REFERENCE, SAMPLERS, package_version
 
 ROOT = Path(__file__).parents[2]
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")}
 _ONE_THREAD |= {"NPROC": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}  # for JAX
-_CACHING = (*OUR_ENTRIES, "pymc", "nutpie")
+OUR_BUDGET = 200  # CPU seconds
 
 
 def _call(module: str, root: Path, cache: Path, *arguments: object) -> str:
@@ -47,8 +47,7 @@ def run_one(
 ) -> Run | None:
     """Each pair has its own cache, so that no model profits from another's compilation."""
     problem, sampler = pair
-    cache = caches / f"{problem}-{sampler}"
-    is_cold = sampler not in _CACHING or not cache.exists()
+    cache = caches / f"{problem}-{OURS if sampler == REFERENCE else sampler}"
     if sampler in OUR_ENTRIES:
         shutil.copytree(caches / "kernels" / "ours", cache / "ours", dirs_exist_ok=True)
     with tempfile.NamedTemporaryFile("r") as output:
@@ -58,18 +57,32 @@ def run_one(
             print(f"{problem}, {sampler}, seed {seed} failed:\n{error}", file=sys.stderr)
             return None
         summary = json.load(output)
-    print(f"{problem}, {sampler}, seed {seed}: {summary['seconds']:.1f} s", file=sys.stderr)
-    known = {"problem": problem, "sampler": sampler, "seed": seed, "is_cold": is_cold}
-    return as_run({**known, **summary})
+    run = as_run({"problem": problem, "sampler": sampler, "seed": seed, **summary})
+    print(f"{problem}, {sampler}, seed {seed}: {run.seconds:.1f} s", file=sys.stderr)
+    return run
+
+
+def _run_problem(
+    caches: Path, budget: float, samplers: Sequence[str], seed: int, problem: str
+) -> list[Run | None]:
+    """Ours goes first, so that a peer that is given up on has had twice as long as it needed."""
+    runs = []
+    for sampler in (name for name in samplers if SAMPLERS[name].takes(problem)):
+        allowed = OUR_BUDGET if sampler in OUR_ENTRIES else budget
+        runs.append(run := run_one(caches, allowed, seed, (problem, sampler)))
+        if run and sampler == OURS:
+            budget = max(budget, 2 * (run.answer_seconds or run.seconds))
+    return runs
 
 
 def run_all(
-    pairs: list[tuple[str, str]], seeds: int, budget: float, jobs: int, caches: Path
+    problems: list[str], samplers: list[str], seeds: int, budget: float, jobs: int, caches: Path
 ) -> Iterator[Run | None]:
-    """Seed by seed, so that a slow spell of the machine falls on all samplers alike."""
+    """A problem's samplers run back to back, so that a slow spell falls on them alike."""
     with ThreadPoolExecutor(jobs) as pool:
         for seed in range(1, seeds + 1):
-            yield from pool.map(partial(run_one, caches, budget, seed), pairs)
+            for runs in pool.map(partial(_run_problem, caches, budget, samplers, seed), problems):
+                yield from runs
 
 
 def describe_setting(versions: dict[str, str], jobs: int) -> str:

@@ -2,34 +2,65 @@
 
 import importlib
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any
 
-import arviz as az
-import numpy as np
-
-from benchmarks.peers.chain import Chain
+from benchmarks.peers.chain import Chains, Runner
+from benchmarks.peers.convergence import columns_of, described, seconds_to_answer
 from benchmarks.peers.problems import PROBLEMS
+from benchmarks.peers.samplers import OUR_ENTRIES
+
+CHAINS, _USUAL_DRAWS, _FEWEST = 4, 1000, 8
 
 
-def _describe(series: np.ndarray) -> tuple[float, float, float]:
-    """A chain that never moves has told as much as one draw."""
-    ess = float(az.ess(series[None], method="mean")) if np.ptp(series) else 1.0
-    return float(series.mean()), float(series.var()), ess
+def _cpu_seconds() -> float:
+    return sum(os.times()[:4])  # with those of JAGS and R
 
 
-def summarize(chain: Chain) -> dict[str, Any]:
-    """The costs, and the mean, variance and ESS of each column of each quantity."""
-    summary, columns = chain._asdict(), {}
-    for name, rows in summary.pop("quantities").items():
-        for index, series in enumerate(rows.reshape(len(rows), -1).T):
-            columns[f"{name}[{index}]" if rows.ndim > 1 else name] = _describe(series.astype(float))
-    return {**summary, "columns": columns}
+def _affordable(run: Runner, tune: int, budget: float) -> int:
+    """The iterations of each chain, from a pilot that grows until it can be timed."""
+    length = 10
+    while (seconds := run(0, 1, length, length).seconds) < budget / 40 and length < tune:
+        length *= 3
+    return int(budget / CHAINS * 2 * length / max(seconds, 1e-3))
+
+
+def until_converged(
+    run: Runner, seed: int, tune: int, draws: int, most: int, budget: float
+) -> tuple[Chains, int, float | None]:
+    """Ever longer runs, while one fits the budget. Returns the last, its draws, and its time."""
+    while True:
+        chains = run(seed, CHAINS, tune, draws)
+        share = (budget - chains.warm_up_seconds) / max(chains.draw_seconds, 1e-3)
+        more = min(most, 5 * draws, int(share * draws))
+        if (answer := seconds_to_answer(chains)) is not None or more < 1.5 * draws:
+            return chains, draws, answer
+        draws = more
+
+
+def measure(sampler: str, name: str, seed: int, budget: float) -> dict[str, Any]:
+    module = importlib.import_module(f"benchmarks.peers.samplers.{sampler}")
+    problem, began = PROBLEMS[name](), _cpu_seconds()
+    run = module.prepare(name, problem)
+    setup, tune, draws = _cpu_seconds() - began, module.TUNE, _USUAL_DRAWS
+    if sampler not in OUR_ENTRIES:  # a warm-up that would take all the time is cut short
+        length = max(_affordable(run, tune, budget), 2 * _FEWEST)
+        tune = min(tune, max(length * 2 // 3, _FEWEST))
+        draws = min(draws, max(length - tune, _FEWEST))
+    chains, draws, answer = until_converged(run, seed, tune, draws, module.MOST_DRAWS, budget)
+    return {
+        "draws": CHAINS * draws,
+        "setup_seconds": setup,
+        "warm_up_seconds": chains.warm_up_seconds,
+        "draw_seconds": chains.draw_seconds,
+        "answer_seconds": answer,
+        "peak_bytes": chains.peak_bytes,
+        "columns": {name: described(series) for name, series in columns_of(chains)},
+    }
 
 
 if __name__ == "__main__":
     sampler, name, seed, budget, output = sys.argv[1:]
-    module = importlib.import_module(f"benchmarks.peers.samplers.{sampler}")
-    chain = module.sample(name, PROBLEMS[name](), int(seed), float(budget))
-    Path(output).write_text(json.dumps(summarize(chain)))
+    Path(output).write_text(json.dumps(measure(sampler, name, int(seed), float(budget))))

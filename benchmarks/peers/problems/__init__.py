@@ -1,8 +1,4 @@
-"""The problems: seeded data, the model as a PyMC user writes it, and what is judged of a trace.
-
-Every sampler starts at the values that made the data. That spares the slow ones a burn-in which
-they could not finish, and puts all in the same mode.
-"""
+"""The problems: seeded data, the model as a PyMC user writes it, and what is judged of a trace."""
 
 from collections.abc import Callable
 

@@ -21,8 +21,8 @@ def occupancy() -> Problem:
     def quantities(draws: Arrays) -> dict[str, np.ndarray]:
         return {"occ": draws["occ"], "det": draws["det"], "occupied": draws["z"].sum(axis=1)}
 
-    start = {"occ": np.array([0.2, 1.0]), "det": np.array([-0.5, -0.6]), "z": present}
-    return Problem(model, {"forest": forest, "wind": wind, "y": y}, start, quantities)
+    truth = {"occ": np.array([0.2, 1.0]), "det": np.array([-0.5, -0.6]), "z": present}
+    return Problem(model, {"forest": forest, "wind": wind, "y": y}, truth, quantities)
 
 
 def multispecies_occupancy(species: int = 40, sites: int = 60) -> Problem:
@@ -44,9 +44,9 @@ def multispecies_occupancy(species: int = 40, sites: int = 60) -> Problem:
         psi = pm.math.invlogit(effects[0][:, None] + effects[1][:, None] * forest)
         z = pm.Bernoulli("z", member[:, None] * psi)
         pm.Binomial("y", 4, z * pm.math.invlogit(effects[2])[:, None], observed=y)
-    start = {"mu": means, "sigma": scales, "offset": noise, "omega": 0.75}
-    start |= {"member": members, "z": present}
-    return Problem(model, {"forest": forest, "y": y}, start, only("omega", "mu", "sigma"))
+    truth = {"mu": means, "sigma": scales, "offset": noise, "omega": 0.75}
+    truth |= {"member": members, "z": present}
+    return Problem(model, {"forest": forest, "y": y}, truth, only("omega", "mu", "sigma"))
 
 
 def n_mixture(sites: int = 150) -> Problem:
@@ -57,11 +57,12 @@ def n_mixture(sites: int = 150) -> Problem:
     y = rng.binomial(animals[:, None], expit(-0.5 + 0.3 * wind))
     with pm.Model() as model:
         abundance, det = pm.Normal("abundance", 0, 2, shape=2), pm.Normal("det", 0, 1.5, shape=2)
-        N = pm.Poisson("N", pt.exp(abundance[0] + abundance[1] * forest))
+        # PyMC refuses its own start, at which more animals were seen than there are.
+        N = pm.Poisson("N", pt.exp(abundance[0] + abundance[1] * forest), initval=y.max(axis=1))
         pm.Binomial("y", N[:, None], pm.math.invlogit(det[0] + det[1] * wind), observed=y)
-    start = {"abundance": np.array([1.5, 0.5]), "det": np.array([-0.5, 0.3]), "N": animals}
+    truth = {"abundance": np.array([1.5, 0.5]), "det": np.array([-0.5, 0.3]), "N": animals}
     data = {"forest": forest, "wind": wind, "y": y}
-    return Problem(model, data, start, only("abundance", "det"))
+    return Problem(model, data, truth, only("abundance", "det"))
 
 
 def _capture_histories(animals: int, occasions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,7 +78,7 @@ def _capture_histories(animals: int, occasions: int) -> tuple[np.ndarray, np.nda
 def recapture(animals: int = 300, occasions: int = 7) -> Problem:
     """The Cormack-Jolly-Seber model, an occasion at a time, with a survival for each interval."""
     first, alive, y = _capture_histories(animals, occasions)
-    start = {"phi": np.full(occasions - 1, 0.7), "p": 0.45}
+    truth = {"phi": np.full(occasions - 1, 0.7), "p": 0.45}
     with pm.Model() as model:
         phi, p = pm.Beta("phi", 1, 1, shape=occasions - 1), pm.Beta("p", 1, 1)
         previous = pt.as_tensor((first == 0).astype(int))
@@ -86,5 +87,5 @@ def recapture(animals: int = 300, occasions: int = 7) -> Problem:
             z = pm.Bernoulli(f"z{t}", phi[t - 1] * previous[marked])
             pm.Bernoulli(f"y{t}", p * z, observed=y[marked, t])
             previous = pt.as_tensor((first == t).astype(int))[marked].set(z)
-            start[f"z{t}"] = alive[marked, t]
-    return Problem(model, {"first": first, "y": y}, start, only("phi", "p"))
+            truth[f"z{t}"] = alive[marked, t]
+    return Problem(model, {"first": first, "y": y}, truth, only("phi", "p"))

@@ -40,16 +40,16 @@ def overlapping_mixture() -> Problem:
         return {name: np.take_along_axis(draws[name], larger, 1) for name in ("w", "mu")}
 
     data = {"y": y, "concentration": np.full(2, 0.5), "prior_sd": 1.0}
-    start = {"w": np.array([0.2, 0.8]), "mu": np.array([-0.5, 0.5]), "z": labels}
-    return Problem(model, data, start, quantities)
+    truth = {"w": np.array([0.2, 0.8]), "mu": np.array([-0.5, 0.5]), "z": labels}
+    return Problem(model, data, truth, quantities)
 
 
 def ordered_mixture() -> Problem:
     model, means = zoo.gaussian_mixture("large"), np.linspace(-5, 5, 5)
     y = model.rvs_to_values[model["y"]].data
     labels = np.argmin(abs(y[:, None] - means), axis=1)
-    start = {"w": np.full(5, 0.2), "mu": means, "sigma": np.full(5, 0.8), "z": labels}
-    return Problem(model, {"y": y}, start, _by_mean)
+    truth = {"w": np.full(5, 0.2), "mu": means, "sigma": np.full(5, 0.8), "z": labels}
+    return Problem(model, {"y": y}, truth, _by_mean)
 
 
 def close_mixture(rows: int = 1000) -> Problem:
@@ -63,8 +63,8 @@ def close_mixture(rows: int = 1000) -> Problem:
         sigma = pm.HalfNormal("sigma", 1, shape=2)
         z = pm.Categorical("z", w, shape=rows)
         pm.Normal("y", mu[z], sigma[z], observed=y)
-    start = {"w": weights, "mu": means, "sigma": scales, "z": labels}
-    return Problem(model, {"y": y}, start, _by_mean)
+    truth = {"w": weights, "mu": means, "sigma": scales, "z": labels}
+    return Problem(model, {"y": y}, truth, _by_mean)
 
 
 def _by_first_mean(draws: Arrays) -> dict[str, np.ndarray]:
@@ -95,5 +95,5 @@ def lkj_mixture(rows: int = 340) -> Problem:
         z = pm.Categorical("z", w, shape=rows)
         pm.MvNormal("y", mu[z], chol=pt.stack(chols)[z], observed=y)
     packed = {f"chol{k}": factor[np.tril_indices(4)] for k, factor in enumerate(factors)}
-    start = {"w": weights, "mu": means, **packed, "z": labels}
-    return Problem(model, {"y": y}, start, _by_first_mean)
+    truth = {"w": weights, "mu": means, **packed, "z": labels}
+    return Problem(model, {"y": y}, truth, _by_first_mean)

@@ -11,7 +11,7 @@ Arrays = Mapping[str, np.ndarray]
 class Problem(NamedTuple):
     model: Any
     data: dict[str, Any]  # for the peers that cannot read a PyMC model
-    start: dict[str, Any]
+    truth: dict[str, Any]  # the values that made the data, or some near them
     # From draws of the variables, a row each, to quantities that no relabelling changes.
     quantities: Callable[[Arrays], dict[str, np.ndarray]]
 

@@ -42,8 +42,8 @@ def block_model() -> Problem:
         within = np.sort(np.diagonal(draws["B"], axis1=1, axis2=2), axis=1)
         return {"w": np.sort(draws["w"], axis=1), "within": within}
 
-    start = {"w": np.full(4, 0.25), "B": rates, "z": labels}
-    return Problem(model, {"links": links}, start, quantities)
+    truth = {"w": np.full(4, 0.25), "B": rates, "z": labels}
+    return Problem(model, {"links": links}, truth, quantities)
 
 
 def ising() -> Problem:
@@ -80,8 +80,8 @@ def hidden_markov(length: int = 500) -> Problem:
         z = pm.Categorical("z", np.full(3, 1 / 3), shape=length)
         pm.Potential("transitions", pt.log(P[z[:-1], z[1:]]).sum())
         pm.Normal("y", mu[z], sigma, observed=y)
-    start = {"P": transitions, "mu": means, "sigma": 1.0, "z": states}
-    return Problem(model, {"y": y}, start, _states_by_mean)
+    truth = {"P": transitions, "mu": means, "sigma": 1.0, "z": states}
+    return Problem(model, {"y": y}, truth, _states_by_mean)
 
 
 def ranking() -> Problem:

@@ -1,4 +1,5 @@
-"""The samplers. Each module has `sample(name, problem, seed, budget)`, which returns a `Chain`."""
+"""The samplers. Each module has its usual warm-up `TUNE`, its `MOST_DRAWS`, and
+`prepare(name, problem)`, which compiles and returns a `Runner`."""
 
 import shutil
 import subprocess
@@ -6,8 +7,7 @@ from collections.abc import Callable, Iterable
 from importlib import metadata
 from typing import NamedTuple
 
-OURS, DEFAULTS = "discrete_hmc", "default_options"
-OUR_ENTRIES = (OURS, DEFAULTS)
+OURS, REFERENCE, DEFAULTS = OUR_ENTRIES = "discrete_hmc", "from_truth", "default_options"
 MIXTURES = ("easy_mixture", "overlapping_mixture", "ordered_mixture")
 SELECTIONS = ("sparse_selection", "correlated_selection", "logistic_selection")
 SUMMABLE = (
@@ -59,22 +59,22 @@ def _bms_version() -> str | None:
 
 SAMPLERS = {
     OURS: Sampler("DiscreteHMC", _our_version, bool),
-    DEFAULTS: Sampler("DiscreteHMC, default options", _our_version, bool),
-    "pymc": Sampler("PyMC's default steps", lambda: package_version("pymc"), bool),
+    REFERENCE: Sampler("DiscreteHMC, from the true values", _our_version, bool),
+    "pymc": Sampler("PyMC's steps", lambda: package_version("pymc"), bool),
     "jags": Sampler("JAGS", _jags_version, lambda name: name in _IN_BUGS),
     "bms": Sampler("BMS", _bms_version, lambda name: name == "g_prior_selection"),
     "nutpie": Sampler(
-        "nutpie, labels summed out",
+        "nutpie",
         lambda: package_version("nutpie"),
         lambda name: name in SUMMABLE,
     ),
     "numpyro": Sampler(
-        "NumPyro, enumerated",
+        "NumPyro",
         lambda: package_version("funsor") and package_version("numpyro"),
         lambda name: name in SUMMABLE,
     ),
     "gibbs": Sampler(
-        "Numba Gibbs by hand",
+        "Gibbs by hand",
         lambda: package_version("numba"),
         lambda name: name in (*MIXTURES[:2], *SELECTIONS[:2]),
     ),

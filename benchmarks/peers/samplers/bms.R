@@ -3,7 +3,6 @@ settings <- as.list(commandArgs(trailingOnly = TRUE))
 names(settings) <- c("sampler", "seed", "burn", "iter", "stride", "g", "size")
 settings[-1] <- lapply(settings[-1], as.numeric)
 data <- as.matrix(read.table("data"))
-start <- scan("start", quiet = TRUE)
 cpu <- function() sum(proc.time()[1:2])
 
 # bms() seeds itself from the time of day just before its loop. Shadowing that one call makes the
@@ -28,8 +27,8 @@ if (settings$stride > 0) {
 }
 
 fit <- bms(data, burn = settings$burn, iter = settings$iter, mcmc = sampler, g = settings$g,
-           mprior = "fixed", mprior.size = settings$size, start.value = start,
+           mprior = "fixed", mprior.size = settings$size,
            nmodel = 0, g.stats = FALSE, user.int = FALSE)
-cat(setup, cpu() - setup, fit$info$inccount, "\n")
+cat(cpu() - setup, fit$info$inccount, "\n")
 cat(readLines("/proc/self/status"), sep = "\n")
 if (settings$stride > 0) close(models)

@@ -7,30 +7,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.peers.chain import Chain, affordable, peak_in_status, warm_up
+from benchmarks.peers.chain import Chains, Runner, in_turn, peak_in_status
 from benchmarks.peers.problems import Problem
 
 SAMPLER = "bd"  # "rev.jump" spends half of its proposals on swaps, which leave the size as it is
-_PILOT, _MOST = 20_000, 10_000_000
-# A given indicator is proposed once in hundreds of iterations, so this thinning loses nothing.
-_STRIDE = 25
+# A given indicator is proposed once in hundreds of iterations. So a draw here is this many.
+_STRIDE = 100
+TUNE, MOST_DRAWS = 1000 // _STRIDE, 25_000
 
 
 class Fit(NamedTuple):
-    setup_seconds: float
     seconds: float
     inclusion_counts: list[float]
     peak_bytes: int
 
 
-def _fit(problem: Problem, folder: Path, seed: int, length: int, stride: int = 0) -> Fit:
-    data, burn = problem.data, warm_up(length)
+def _fit(problem: Problem, folder: Path, seed: int, tune: int, draws: int, stride: int) -> Fit:
+    data = problem.data
     size = data["rate"] * data["X"].shape[1]
-    settings = (SAMPLER, seed, burn, length - burn, stride, data["g"], size)
+    settings = (SAMPLER, seed, tune * _STRIDE, draws * _STRIDE, stride, data["g"], size)
     command = ["Rscript", str(Path(__file__).with_suffix(".R")), *map(str, settings)]
     figures, _, status = subprocess.check_output(command, cwd=folder, text=True).partition("\n")
-    setup, seconds, *counts = map(float, figures.split())
-    return Fit(setup, seconds, counts, peak_in_status(status))
+    seconds, *counts = map(float, figures.split())
+    return Fit(seconds, counts, peak_in_status(status))
 
 
 def _read_models(path: Path, columns: int) -> np.ndarray:
@@ -41,15 +40,17 @@ def _read_models(path: Path, columns: int) -> np.ndarray:
     return include
 
 
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        np.savetxt(folder / "data", np.column_stack([problem.data["y"], problem.data["X"]]))
-        np.savetxt(folder / "start", problem.start["include"])
-        length = affordable(budget, _fit(problem, folder, seed, _PILOT).seconds / _PILOT, _MOST)
-        timed, hooked = (_fit(problem, folder, seed, length, stride) for stride in (0, _STRIDE))
-        include = _read_models(folder / "models", problem.data["X"].shape[1])
-    if timed.inclusion_counts != hooked.inclusion_counts:
-        raise RuntimeError("The recorded chain of BMS is not the one that was timed.")
-    quantities = problem.quantities({"include": include})
-    return Chain(quantities, length, timed.seconds, timed.setup_seconds, timed.peak_bytes)
+def prepare(name: str, problem: Problem) -> Runner:
+    def run_one(seed: int, tune: int, draws: int) -> Chains:
+        with tempfile.TemporaryDirectory() as temporary:
+            folder = Path(temporary)
+            np.savetxt(folder / "data", np.column_stack([problem.data["y"], problem.data["X"]]))
+            timed, hooked = (_fit(problem, folder, seed, tune, draws, k) for k in (0, _STRIDE))
+            include = _read_models(folder / "models", problem.data["X"].shape[1])
+        if timed.inclusion_counts != hooked.inclusion_counts:
+            raise RuntimeError("The recorded chain of BMS is not the one that was timed.")
+        seconds = (timed.seconds * x / (tune + draws) for x in (tune, draws))
+        return Chains(problem.quantities({"include": include}), *seconds, timed.peak_bytes)
+
+    subprocess.run(["Rscript", "-e", "library(BMS)"], check=True)  # all the set-up that it has
+    return in_turn(run_one)

@@ -1,12 +1,13 @@
-"""DiscreteHMC with its default options, which every release can run."""
+"""DiscreteHMC as every release can run it: with default options, and from the true values."""
 
-from benchmarks.peers.chain import USUAL_LENGTH, Chain
+from benchmarks.peers.chain import Runner
 from benchmarks.peers.problems import Problem
-from benchmarks.peers.samplers.stepping import run_steps
+from benchmarks.peers.samplers.stepping import stepping
 from pymc_discrete_hmc import DiscreteHMC
 
+TUNE, MOST_DRAWS = 300, 1000
 make_step = DiscreteHMC
 
 
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
-    return run_steps(problem, make_step, seed, USUAL_LENGTH)
+def prepare(name: str, problem: Problem) -> Runner:
+    return stepping(problem, make_step, problem.truth)

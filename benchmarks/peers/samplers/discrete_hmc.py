@@ -2,13 +2,14 @@
 
 from functools import partial
 
-from benchmarks.peers.chain import USUAL_LENGTH, Chain
+from benchmarks.peers.chain import Runner
 from benchmarks.peers.problems import Problem
-from benchmarks.peers.samplers.stepping import run_steps
+from benchmarks.peers.samplers.stepping import stepping
 from pymc_discrete_hmc import DiscreteHMC
 
+TUNE, MOST_DRAWS = 1000, 25_000
 make_step = partial(DiscreteHMC, continuous=True)
 
 
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
-    return run_steps(problem, make_step, seed, USUAL_LENGTH)
+def prepare(name: str, problem: Problem) -> Runner:
+    return stepping(problem, make_step)

@@ -12,7 +12,6 @@ from numpyro.distributions import constraints
 from numpyro.handlers import mask
 from numpyro.ops.indexing import Vindex
 
-from benchmarks.peers.problems import Problem
 from benchmarks.peers.samplers.summed_out import COUNTS, Data
 
 
@@ -129,18 +128,6 @@ def recapture(data: Data) -> None:
 
     is_marked = jnp.arange(1, occasions)[:, None] > data["first"]
     scan(step, jnp.ones(animals, int), (phi, is_marked, jnp.asarray(data["y"].T[1:])))
-
-
-def starting_values(problem: Problem) -> dict[str, Any]:
-    """Where PyMC packs the Cholesky factor of a covariance, NumPyro has scales and correlations."""
-    names = [rv.name for rv in problem.model.free_RVs if rv.dtype.startswith("float")]
-    start = {name: problem.start[name] for name in names}
-    if "chol0" in start:
-        chol = np.zeros((3, 4, 4))
-        chol[:, *np.tril_indices(4)] = [start.pop(f"chol{k}") for k in range(3)]
-        sigma = np.linalg.norm(chol, axis=2)
-        start |= {"sigma": sigma, "correlation": chol / sigma[:, :, None]}
-    return {name: jnp.asarray(value) for name, value in start.items()}
 
 
 def as_in_pymc(draws: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -1,15 +1,16 @@
 """Gibbs samplers written for one model each: what a loop costs with no framework around it."""
 
 import time
-from collections.abc import Callable
 
 import numba
 import numpy as np
 
-from benchmarks.peers.chain import Chain, affordable, peak_bytes, warm_up
+from benchmarks.peers.chain import Chains, Runner, in_turn, peak_bytes
 from benchmarks.peers.problems import Arrays, Problem
 
 Array, Generator = np.ndarray, np.random.Generator
+
+TUNE, MOST_DRAWS = 1000, 100_000
 
 
 @numba.njit(error_model="numpy")
@@ -70,28 +71,24 @@ def _selection(
     return include, taus
 
 
-def _loop(problem: Problem, rng: Generator) -> tuple[Callable[[int], Arrays], int]:
-    """From a length to draws, and the greatest length whose draws are cheap to keep."""
-    data, start = problem.data, problem.start
+def _draws(data: dict, length: int, rng: Generator) -> Arrays:
+    """A selection starts empty, and a mixture at some of its rows."""
     if "X" in data:
-        loop, names, most = _selection, ("include", "tau"), 40_000
-        given = (data["X"].T.copy(), data["y"], data["rate"], start["beta"], start["tau"])
-    else:
-        loop, names, most = _mixture, ("w", "mu"), 250_000
-        given = (data["y"], data["concentration"], data["prior_sd"], start["w"], start["mu"])
-    return lambda length: dict(zip(names, loop(rng, length, *given), strict=True)), most
+        given = data["X"].T.copy(), data["y"], data["rate"], np.zeros(data["X"].shape[1]), 1.0
+        return dict(zip(("include", "tau"), _selection(rng, length, *given), strict=True))
+    y, concentration = data["y"], data["concentration"]
+    start = concentration / concentration.sum(), rng.choice(y, concentration.size)
+    draws = _mixture(rng, length, y, concentration, data["prior_sd"], *start)
+    return dict(zip(("w", "mu"), draws, strict=True))
 
 
-def _timed(run: Callable[[int], Arrays], length: int) -> tuple[Arrays, float]:
-    began = time.process_time()
-    return run(length), time.process_time() - began
+def prepare(name: str, problem: Problem) -> Runner:
+    def run_one(seed: int, tune: int, length: int) -> Chains:
+        began = time.process_time()
+        draws = _draws(problem.data, tune + length, np.random.default_rng(seed))
+        each = (time.process_time() - began) / (tune + length)
+        kept = {variable: rows[tune:] for variable, rows in draws.items()}
+        return Chains(problem.quantities(kept), each * tune, each * length, peak_bytes())
 
-
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
-    run, most = _loop(problem, np.random.default_rng(seed))
-    _, setup = _timed(run, 1)
-    length = affordable(budget, _timed(run, 1000)[1] / 1000, most)
-    draws, seconds = _timed(run, length)
-    peak = peak_bytes()
-    kept = {variable: rows[warm_up(length) :] for variable, rows in draws.items()}
-    return Chain(problem.quantities(kept), length, seconds, setup, peak)
+    run_one(0, 1, 1)
+    return in_turn(run_one)

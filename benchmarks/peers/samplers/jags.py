@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.peers.chain import Chain, affordable, peak_bytes, warm_up
+from benchmarks.peers.chain import Chains, Runner, in_turn, peak_bytes
 from benchmarks.peers.problems import Problem
 from benchmarks.peers.samplers.jags_models import MODELS, Spelling
 
-_MOST = 50_000
+TUNE, MOST_DRAWS = 1000, 25_000
 _PADDING = " " * 20_000  # from a pipe, JAGS reads nothing until it has a whole block
 
 
@@ -57,7 +57,7 @@ def _compiled(spelling: Spelling, seed: int) -> Iterator[Console]:
         folder, generator = Path(name), '".RNG.name" <- "base::Mersenne-Twister"\n'
         (folder / "model").write_text(f"model {{{spelling.code}}}\n")
         (folder / "data").write_text(_in_r_syntax(spelling.data))
-        start = _in_r_syntax({**spelling.start, ".RNG.seed": seed})
+        start = _in_r_syntax({".RNG.seed": seed + 1})
         (folder / "start").write_text(start + generator)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         with subprocess.Popen(["jags"], cwd=folder, text=True, **pipes) as process:
@@ -70,15 +70,6 @@ def _compiled(spelling: Spelling, seed: int) -> Iterator[Console]:
                 yield console
             finally:
                 process.kill()
-
-
-def _pilot_seconds_each(spelling: Spelling, seed: int, least: float) -> float:
-    with _compiled(spelling, seed) as console:
-        began, count = console.seconds(), 0
-        while (spent := console.seconds() - began) < least:
-            console.run(f"update {count + 1}")
-            count += count + 1
-    return spent / count
 
 
 def _read_draws(folder: Path, count: int) -> dict[str, np.ndarray]:
@@ -95,19 +86,20 @@ def _read_draws(folder: Path, count: int) -> dict[str, np.ndarray]:
     return draws
 
 
-def run_spelling(spelling: Spelling, seed: int, budget: float) -> Chain:
-    length = affordable(budget, _pilot_seconds_each(spelling, seed, budget / 40), _MOST)
-    tune = warm_up(length)
-    with _compiled(spelling, seed) as console:
-        setup = console.seconds()
-        if "skipped" in console.run(f"adapt {tune}"):  # none of its samplers adapts
-            console.run(f"update {tune}")
-        console.run(*(f"monitor {name}" for name in spelling.monitors), f"update {length - tune}")
-        seconds, peak = console.seconds() - setup, peak_bytes(console.process.pid)
-        console.run("coda *")
-        draws = _read_draws(console.folder, length - tune)
-    return Chain(spelling.quantities(draws), length, seconds, setup, peak)
+def prepare(name: str, problem: Problem) -> Runner:
+    spelling = MODELS[name](problem)
 
+    def run_one(seed: int, tune: int, length: int) -> Chains:
+        with _compiled(spelling, seed) as console:
+            began = console.seconds()
+            if "skipped" in console.run(f"adapt {tune}"):  # none of its samplers adapts
+                console.run(f"update {tune}")
+            adapted = console.seconds()
+            console.run(*(f"monitor {name}" for name in spelling.monitors), f"update {length}")
+            seconds, peak = console.seconds() - adapted, peak_bytes(console.process.pid)
+            console.run("coda *")
+            draws = _read_draws(console.folder, length)
+        return Chains(spelling.quantities(draws), adapted - began, seconds, peak)
 
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
-    return run_spelling(MODELS[name](problem), seed, budget)
+    with _compiled(spelling, 0):  # so that one compilation counts as set-up
+        return in_turn(run_one)

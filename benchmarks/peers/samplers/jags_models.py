@@ -6,21 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.peers.problems import Arrays, Problem
-from benchmarks.peers.samplers.ranks import footrule_costs, starting_scores
+from benchmarks.peers.samplers.ranks import footrule_costs
 
 
 class Spelling(NamedTuple):
     code: str
     data: dict[str, Any]
-    start: dict[str, Any]
     monitors: tuple[str, ...]
     # Where a trace of every label would be too large as text, JAGS computes the quantities.
     quantities: Callable[[Arrays], dict[str, np.ndarray]] = dict
     uses_glm: bool = False
-
-
-def _from_one(problem: Problem) -> dict[str, Any]:
-    return {**problem.start, "z": problem.start["z"] + 1}
 
 
 def unit_mixture(problem: Problem) -> Spelling:
@@ -29,7 +24,7 @@ def unit_mixture(problem: Problem) -> Spelling:
     for (k in 1:length(concentration)) { mu[k] ~ dnorm(0, 1 / prior_sd^2) }
     for (i in 1:length(y)) { z[i] ~ dcat(w); y[i] ~ dnorm(mu[z[i]], 1) }
     """
-    return Spelling(code, problem.data, _from_one(problem), ("w", "mu"), problem.quantities)
+    return Spelling(code, problem.data, ("w", "mu"), problem.quantities)
 
 
 def ordered_mixture(problem: Problem) -> Spelling:
@@ -42,7 +37,7 @@ def ordered_mixture(problem: Problem) -> Spelling:
     for (i in 1:length(y)) { z[i] ~ dcat(w); y[i] ~ dnorm(mu[z[i]], tau[z[i]]) }
     """
     monitors = ("w", "mu", "sigma")
-    return Spelling(code, problem.data, _from_one(problem), monitors, problem.quantities)
+    return Spelling(code, problem.data, monitors, problem.quantities)
 
 
 def linear_selection(problem: Problem) -> Spelling:
@@ -54,7 +49,7 @@ def linear_selection(problem: Problem) -> Spelling:
     eta <- X %*% effect
     for (i in 1:length(y)) { y[i] ~ dnorm(eta[i], tau) }
     """
-    return Spelling(code, problem.data, problem.start, ("include", "tau"), problem.quantities)
+    return Spelling(code, problem.data, ("include", "tau"), problem.quantities)
 
 
 def logistic_selection(problem: Problem) -> Spelling:
@@ -67,7 +62,7 @@ def logistic_selection(problem: Problem) -> Spelling:
     for (i in 1:length(y)) { logit(p[i]) <- alpha + eta[i]; y[i] ~ dbern(p[i]) }
     """
     monitors = ("include", "alpha")
-    return Spelling(code, problem.data, problem.start, monitors, problem.quantities, uses_glm=True)
+    return Spelling(code, problem.data, monitors, problem.quantities, uses_glm=True)
 
 
 def lda(problem: Problem) -> Spelling:
@@ -77,7 +72,7 @@ def lda(problem: Problem) -> Spelling:
     for (i in 1:length(word)) { z[i] ~ dcat(theta[doc[i], ]); word[i] ~ dcat(phi[z[i], ]) }
     """
     data = {name: values + 1 for name, values in problem.data.items()}
-    return Spelling(code, data, _from_one(problem), ("theta", "phi"), problem.quantities)
+    return Spelling(code, data, ("theta", "phi"), problem.quantities)
 
 
 def block_model(problem: Problem) -> Spelling:
@@ -100,7 +95,7 @@ def block_model(problem: Problem) -> Spelling:
     }
     """
     data = {**problem.data, "zero": np.zeros((4, 4), int)}
-    return Spelling(code, data, _from_one(problem), ("w", "B"), problem.quantities)
+    return Spelling(code, data, ("w", "B"), problem.quantities)
 
 
 def ising(problem: Problem) -> Spelling:
@@ -118,7 +113,7 @@ def ising(problem: Problem) -> Spelling:
     site = 1 + np.arange(y.size).reshape(y.shape)
     a, b = np.append(site[1:], site[:, 1:]), np.append(site[:-1], site[:, :-1])
     data = {**problem.data, "y": y.ravel(), "a": a, "b": b, "one": np.ones_like(a)}
-    return Spelling(code, data, {"z": problem.start["z"].ravel()}, ("area", "edges"))
+    return Spelling(code, data, ("area", "edges"))
 
 
 def occupancy(problem: Problem) -> Spelling:
@@ -137,8 +132,7 @@ def occupancy(problem: Problem) -> Spelling:
     """
     seen = problem.data["y"].any(axis=1)
     data = {**problem.data, "z": np.where(seen, 1, np.nan)}
-    start = {**problem.start, "z": np.where(seen, np.nan, problem.start["z"])}
-    return Spelling(code, data, start, ("occ", "det", "occupied"), uses_glm=True)
+    return Spelling(code, data, ("occ", "det", "occupied"), uses_glm=True)
 
 
 def ranking(problem: Problem) -> Spelling:
@@ -153,7 +147,7 @@ def ranking(problem: Problem) -> Spelling:
         return problem.quantities({"center": np.argsort(draws["place"], axis=1)})
 
     data = {"cost": footrule_costs(problem), "zero": 0}
-    return Spelling(code, data, {"score": starting_scores(problem)}, ("place",), quantities)
+    return Spelling(code, data, ("place",), quantities)
 
 
 MODELS: dict[str, Callable[[Problem], Spelling]] = {

@@ -4,63 +4,55 @@
 loop that is compiled beforehand.
 """
 
+import functools
 import time
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro
-from numpyro.infer import NUTS, init_to_value
+from numpyro.infer import NUTS
 
-from benchmarks.peers.chain import (
-    PILOT_LENGTH,
-    USUAL_LENGTH,
-    Chain,
-    affordable,
-    peak_bytes,
-    warm_up,
-)
+from benchmarks.peers.chain import Chains, Runner, in_turn, peak_bytes
 from benchmarks.peers.problems import Problem
-from benchmarks.peers.samplers.enumerated import MODELS, as_in_pymc, starting_values
-from benchmarks.peers.samplers.presence import draw_presence
+from benchmarks.peers.samplers.enumerated import MODELS, as_in_pymc
+from benchmarks.peers.samplers.presence import with_presence
 
-Draws = dict[str, Any]
-
-
-def _compile(name: str, problem: Problem, length: int, seed: int) -> Callable[[], Draws]:
-    start = init_to_value(values=starting_values(problem))
-    kernel = NUTS(partial(MODELS[name], problem.data), init_strategy=start)
-    first = kernel.init(jax.random.key(seed), warm_up(length))
-    constrained = kernel.postprocess_fn((), {})
-
-    def step(state: Any, _: None) -> tuple[Any, Draws]:
-        state = kernel.sample(state, (), {})
-        return state, constrained(state.z)
-
-    loop = jax.jit(lambda state: jax.lax.scan(step, state, length=length)[1])
-    return partial(loop.lower(first).compile(), first)
+TUNE, MOST_DRAWS = 500, 25_000  # it has no default, and its own examples use this warm-up
+_STRETCH = 10  # iterations in one compiled call, so that one compilation serves every length
 
 
-def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.process_time()
-    return jax.block_until_ready(run()), time.process_time() - began
+def _advance(loop: Any, state: Any, length: int) -> tuple[Any, list, float]:
+    began, stretches = time.process_time(), []
+    for _ in range(-(-length // _STRETCH)):
+        state, draws = loop(state)
+        stretches.append(draws)
+    jax.block_until_ready(state)
+    return state, stretches, time.process_time() - began
 
 
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
+def prepare(name: str, problem: Problem) -> Runner:
     numpyro.set_platform("cpu")
     numpyro.enable_x64()
     numpyro.enable_validation(False)
-    pilot, setup = _timed(partial(_compile, name, problem, PILOT_LENGTH, seed))
-    length = affordable(budget, _timed(pilot)[1] / PILOT_LENGTH, USUAL_LENGTH)
-    peak = peak_bytes()  # before the second compilation, which a user would not need
-    trace, seconds = _timed(_compile(name, problem, length, seed))
-    draws = {variable: rows[warm_up(length) :] for variable, rows in as_in_pymc(trace).items()}
-    if name == "occupancy":
-        draws["z"], more = _timed(
-            partial(draw_presence, problem.data, draws, np.random.default_rng(seed))
-        )
-        seconds += more
-    peak += sum(rows.nbytes for rows in trace.values())
-    return Chain(problem.quantities(draws), length, seconds, setup, peak)
+    kernel = NUTS(functools.partial(MODELS[name], problem.data))
+    first = functools.cache(lambda seed: kernel.init(jax.random.key(seed), TUNE))
+    first(0)
+    constrained = kernel.postprocess_fn((), {})
+
+    def step(state: Any, _: None) -> tuple[Any, dict[str, Any]]:
+        state = kernel.sample(state, (), {})
+        return state, constrained(state.z)
+
+    stretch = jax.jit(lambda state: jax.lax.scan(step, state, length=_STRETCH))
+    loop = stretch.lower(first(0)).compile()
+
+    def run_one(seed: int, tune: int, length: int) -> Chains:
+        state, _, warm_up = _advance(loop, first(seed), tune)
+        _, stretches, seconds = _advance(loop, state, length)
+        draws = as_in_pymc({k: np.concatenate([x[k] for x in stretches]) for k in stretches[0]})
+        if name == "occupancy":
+            seconds += with_presence(problem.data, [draws], seed)
+        return Chains(problem.quantities(draws), warm_up, seconds, peak_bytes())
+
+    return in_turn(run_one)

@@ -7,41 +7,35 @@ import numpy as np
 import nutpie
 import pymc as pm
 
-from benchmarks.peers.chain import (
-    PILOT_LENGTH,
-    USUAL_LENGTH,
-    Chain,
-    affordable,
-    peak_bytes,
-    warm_up,
-)
+from benchmarks.peers.chain import Chains, Runner, peak_bytes, stacked
 from benchmarks.peers.problems import Problem
-from benchmarks.peers.samplers.presence import draw_presence
+from benchmarks.peers.samplers.presence import with_presence
 from benchmarks.peers.samplers.summed_out import MODELS
 
-
-def _run(compiled: Any, length: int, seed: int) -> tuple[Any, float]:
-    began, tune = time.process_time(), warm_up(length)
-    trace = nutpie.sample(
-        compiled, draws=length - tune, tune=tune, chains=1, cores=1, seed=seed, progress_bar=False
-    )
-    return trace.posterior, time.process_time() - began
+TUNE, MOST_DRAWS = 400, 25_000
 
 
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
+def _timed(compiled: Any, seed: int, chains: int, tune: int, draws: int) -> tuple[Any, float]:
+    began, lengths = time.process_time(), {"draws": draws, "tune": tune, "chains": chains}
+    trace = nutpie.sample(compiled, cores=1, seed=seed, progress_bar=False, **lengths)
+    return trace, time.process_time() - began
+
+
+def prepare(name: str, problem: Problem) -> Runner:
     with pm.Model() as model:
         MODELS[name](problem.data)
-    start = {rv.name: problem.start[rv.name] for rv in model.free_RVs}
-    began = time.process_time()
-    compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set())
-    _run(compiled, 5, seed)  # the first call imports and compiles more
-    setup = time.process_time() - began
-    length = affordable(budget, _run(compiled, PILOT_LENGTH, seed)[1] / PILOT_LENGTH, USUAL_LENGTH)
-    posterior, seconds = _run(compiled, length, seed)
-    draws = {variable: posterior[variable].values[0] for variable in start}
-    if name == "occupancy":
-        began = time.process_time()
-        draws["z"] = draw_presence(problem.data, draws, np.random.default_rng(seed))
-        seconds += time.process_time() - began
-    peak = peak_bytes()
-    return Chain(problem.quantities(draws), length, seconds, setup, peak)
+    compiled, names = nutpie.compile_pymc_model(model), [rv.name for rv in model.free_RVs]
+    _timed(compiled, 0, 1, 2, 1)  # the first call imports and compiles more
+    fixed = _timed(compiled, 0, 1, 2, 1)[1]  # making the trace, which is not timed for the others
+
+    def run(seed: int, chains: int, tune: int, draws: int) -> Chains:
+        trace, seconds = _timed(compiled, seed, chains, tune, draws)
+        groups = trace.warmup_sample_stats, trace.sample_stats
+        steps = np.array([float((group["n_steps"] + 1).sum()) for group in groups])
+        warm_up, rest = max(seconds - fixed, 1e-3) * steps / steps.sum()
+        each = [{name: trace.posterior[name].values[k] for name in names} for k in range(chains)]
+        if name == "occupancy":
+            rest += with_presence(problem.data, each, seed)
+        return Chains(stacked(map(problem.quantities, each)), warm_up, rest, peak_bytes())
+
+    return run

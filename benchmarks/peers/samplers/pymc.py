@@ -7,12 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 
-from benchmarks.peers.chain import Chain
+from benchmarks.peers.chain import Runner
 from benchmarks.peers.problems import Arrays, Problem
-from benchmarks.peers.samplers.ranks import footrule_costs, starting_scores
-from benchmarks.peers.samplers.stepping import run_steps
+from benchmarks.peers.samplers.ranks import footrule_costs
+from benchmarks.peers.samplers.stepping import stepping
 
-_MOST = 50_000
+TUNE, MOST_DRAWS = 1000, 25_000
 
 
 def default_step() -> Any:
@@ -31,10 +31,10 @@ def with_latent_scores(problem: Problem) -> Problem:
     def quantities(draws: Arrays) -> dict[str, np.ndarray]:
         return problem.quantities({"center": np.argsort(draws["score"], axis=1)})
 
-    return Problem(model, problem.data, {"score": starting_scores(problem)}, quantities)
+    return Problem(model, problem.data, {}, quantities)
 
 
-def sample(name: str, problem: Problem, seed: int, budget: float) -> Chain:
+def prepare(name: str, problem: Problem) -> Runner:
     if name == "ranking":  # NUTS, the default, cannot cross the steps; Metropolis is a bit slower
-        return run_steps(with_latent_scores(problem), pm.Slice, seed, _MOST, budget)
-    return run_steps(problem, default_step, seed, _MOST, budget)
+        return stepping(with_latent_scores(problem), pm.Slice)
+    return stepping(problem, default_step)

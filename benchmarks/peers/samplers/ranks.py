@@ -1,7 +1,6 @@
 """The ranking problem in terms of latent scores, for the peers that have no permutations."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from benchmarks.peers.problems import Problem
 
@@ -11,8 +10,3 @@ def footrule_costs(problem: Problem) -> np.ndarray:
     ranks = np.argsort(problem.data["orderings"], axis=1)
     n = ranks.shape[1]
     return problem.data["alpha"] / n * abs(ranks[:, :, None] - np.arange(n)).sum(axis=0)
-
-
-def starting_scores(problem: Problem) -> np.ndarray:
-    ranks = np.argsort(problem.start["center"])
-    return ndtri((ranks + 0.5) / ranks.size)

@@ -7,52 +7,45 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from benchmarks.peers.chain import Chain, peak_bytes, warm_up
+from benchmarks.peers.chain import Chains, Runner, peak_bytes, stacked
 from benchmarks.peers.problems import Problem
 
-_MIN_DRAWS = 8
+_QUIET = {"progressbar": False, "compute_convergence_checks": False, "return_inferencedata": False}
 
 
-class Clock:
-    """A callback that ends the warm-up at a fifth of the budget, and the run at the whole."""
+def _clocked(step: Any, times: list[float]) -> None:
+    """The clock starts with the first step, after `pm.sample` has compiled its own functions."""
 
-    def __init__(self, step: Any, tune: int, budget: float) -> None:
-        self.step, self.tune, self.budget = step, tune, budget
-        self.count, self.first, self.seconds = 0, 0.0, 0.0
+    def first_step(point: dict) -> Any:
+        del step.step
+        times.append(time.process_time())
+        return step.step(point)
 
-    def __call__(self, **_: Any) -> None:
-        now = time.process_time()
-        self.count, self.first = self.count + 1, self.first or now
-        self.seconds = now - self.first
-        if self.count < self.tune and self.seconds > self.budget / 5:
-            self.tune = self.count
-            self.step.stop_tuning()
-        if self.seconds > self.budget and self.count >= self.tune + _MIN_DRAWS:
-            raise KeyboardInterrupt  # PyMC's way to stop and keep the draws
+    step.step = first_step
 
 
-def run_steps(
-    problem: Problem, make_step: Callable[[], Any], seed: int, most: int, budget: float = np.inf
-) -> Chain:
-    began, tune = time.process_time(), warm_up(most)
-    with problem.model:
-        clock = Clock(make_step(), tune, budget)
+def stepping(problem: Problem, make_step: Callable[[], Any], start: dict | None = None) -> Runner:
+    with problem.model as model:
+        step = make_step()
+
+    def run(seed: int, chains: int, tune: int, draws: int) -> Chains:
+        times: list[float] = []
+        _clocked(step, times)
+        lengths = {"draws": draws, "tune": tune, "chains": chains, "cores": 1}
         trace = pm.sample(
-            most - tune,
-            tune=tune,
-            step=clock.step,
-            chains=1,
-            cores=1,
-            initvals=problem.start,
+            step=step,
+            model=model,
+            initvals=start,
             random_seed=seed,
-            callback=clock,
-            progressbar=False,
-            discard_tuned_samples=False,
-            compute_convergence_checks=False,
-            return_inferencedata=False,
+            callback=lambda **_: times.append(time.process_time()),
+            **lengths,
+            **_QUIET,
         )
-    peak = peak_bytes()
-    draws = {rv.name: trace.get_values(rv.name)[clock.tune :] for rv in problem.model.free_RVs}
-    # The first draw compiles, so it counts as set-up, and is charged here at the others' price.
-    seconds = clock.seconds * clock.count / (clock.count - 1)
-    return Chain(problem.quantities(draws), clock.count, seconds, clock.first - began, peak)
+        peak, seconds = peak_bytes(), np.diff(times).reshape(chains, tune + draws)
+        names = [rv.name for rv in model.free_RVs]
+        each = ({name: trace.get_values(name, chains=k) for name in names} for k in range(chains))
+        quantities = stacked(map(problem.quantities, each))
+        return Chains(quantities, seconds[:, :tune].sum(), seconds[:, tune:].sum(), peak)
+
+    run(0, 1, 1, 1)  # whatever is compiled on first use
+    return run

@@ -30,7 +30,8 @@ def unit_mixture(data: Data) -> None:
 
 def ordered_mixture(data: Data) -> None:
     w = pm.Dirichlet("w", np.ones(5))
-    mu = pm.Normal("mu", 0, 5, shape=5, transform=pm.distributions.transforms.ordered)
+    ordered = pm.distributions.transforms.ordered
+    mu = pm.Normal("mu", 0, 5, shape=5, transform=ordered, initval=np.linspace(-1, 1, 5))
     _add_mixture(data["y"], w, mu, pm.HalfNormal("sigma", 2, shape=5), 5)
 
 
