@@ -16,7 +16,7 @@ from benchmarks.timing import print_heading, print_row
 from pymc_discrete_hmc import DiscreteHMC, log_evidence
 from tests.modes.targets import magnet, rival_sets, run
 
-CHAINS, TUNE = 20, 300
+CHAINS, TUNE = 20, 1000
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "quiet": True}
 EASY = "easy_mixture", "sparse_selection", "occupancy", "ranking"
 
@@ -115,17 +115,21 @@ def sampled(model: Any, draws: int = 1000, **options: Any) -> tuple[float, Any]:
     return time.process_time() - start, idata
 
 
+def _without_modes(model: Any) -> float:
+    with (
+        mock.patch("pymc_discrete_hmc.steps.discrete_hmc.search_plan", return_value=None),
+        mock.patch("pymc_discrete_hmc.sampler.configure.cluster_moves", return_value=[]),
+    ):
+        return sampled(model, continuous=True)[0]
+
+
 def overhead() -> None:
     print_heading("problem", "time, over that with no search and no cluster moves")
     for name in filter(is_wanted, EASY):
         model = PROBLEMS[name]().model
         sampled(model, 10, continuous=True)  # fills the caches
-        with (
-            mock.patch("pymc_discrete_hmc.steps.discrete_hmc.search_plan", return_value=None),
-            mock.patch("pymc_discrete_hmc.sampler.configure.cluster_moves", return_value=[]),
-        ):
-            bare, _ = sampled(model, continuous=True)
-        whole, _ = sampled(model, continuous=True)
+        rounds = [(_without_modes(model), sampled(model, continuous=True)[0]) for _ in range(3)]
+        bare, whole = np.min(rounds, axis=0)
         print_row(f"`{name}`", f"{whole / bare:.2f} ({bare:.1f} to {whole:.1f} s)")
 
 
