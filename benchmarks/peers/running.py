@@ -86,7 +86,13 @@ def run_all(
 
 
 def describe_setting(versions: dict[str, str], jobs: int) -> str:
-    names = {"jags": "JAGS", "bms": "BMS", "nutpie": "nutpie", "numpyro": "NumPyro"}
+    names = {
+        "jags": "JAGS",
+        "bms": "BMS",
+        "nimble": "NIMBLE",
+        "nutpie": "nutpie",
+        "numpyro": "NumPyro",
+    }
     software = [f"Python {platform.python_version()}"]
     software += [f"{name} {package_version(name)}" for name in ("PyMC", "PyTensor", "Numba")]
     software += [f"{title} {versions[name]}" for name, title in names.items() if name in versions]

@@ -53,8 +53,8 @@ def _jags_version() -> str | None:
     return welcome.partition("JAGS")[2].split()[0] if welcome else None
 
 
-def _bms_version() -> str | None:
-    return _output("Rscript", "-e", 'cat(format(packageVersion("BMS")))')
+def _r_version(package: str) -> str | None:
+    return _output("Rscript", "-e", f'cat(format(packageVersion("{package}")))')
 
 
 SAMPLERS = {
@@ -62,7 +62,12 @@ SAMPLERS = {
     REFERENCE: Sampler("DiscreteHMC, from the true values", _our_version, bool),
     "pymc": Sampler("PyMC's steps", lambda: package_version("pymc"), bool),
     "jags": Sampler("JAGS", _jags_version, lambda name: name in _IN_BUGS),
-    "bms": Sampler("BMS", _bms_version, lambda name: name == "g_prior_selection"),
+    "bms": Sampler("BMS", lambda: _r_version("BMS"), lambda name: name == "g_prior_selection"),
+    "nimble": Sampler(
+        "NIMBLE, reversible jump",
+        lambda: _r_version("nimble"),
+        lambda name: name in ("logistic_selection", "poisson_selection"),
+    ),
     "nutpie": Sampler(
         "nutpie",
         lambda: package_version("nutpie"),
