@@ -92,10 +92,22 @@ class Work(NamedTuple):
 
 
 def new_work(rows: int, width: int, room: int, most_moving: int) -> Work:
-    long = map(np.zeros, (1, rows, width, room, room))
-    moving, square = np.zeros(most_moving, np.int64), (most_moving, most_moving)
-    short = map(np.zeros, ((most_moving, room), square, most_moving, square, *[most_moving] * 3))
-    return Work(np.zeros(TESTS + 1, np.int64), *long, moving, *short)
+    return Work(
+        counts=np.zeros(TESTS + 1, np.int64),
+        logp=np.zeros(1),
+        residuals=np.zeros(rows),
+        pulls=np.zeros(width),
+        centre=np.zeros(room),
+        shear=np.zeros(room),
+        moving=np.zeros(most_moving, np.int64),
+        shares=np.zeros((most_moving, room)),
+        curvature=np.zeros((most_moving, most_moving)),
+        slopes=np.zeros(most_moving),
+        root=np.zeros((most_moving, most_moving)),
+        spreads=np.zeros(most_moving),
+        gaps=np.zeros(most_moving),
+        fresh=np.zeros(most_moving),
+    )
 
 
 class Plan(NamedTuple):

@@ -90,7 +90,8 @@ class Selection:
             return None
         terms = dict(zip(prepared.terms.names, prepared.terms.graphs, strict=True))
         for x in held:
-            terms[x.law.name] = pt.switch(_is_unused(x, parts), 0.0, terms[x.law.name].flatten())
+            term = terms[x.law.name].flatten()  # it must still rule out a negative scale
+            terms[x.law.name] = pt.switch(_is_unused(x, parts) & (term > -np.inf), 0.0, term)
         return Reference(prepared.graph_of(NamedTerms(list(terms), list(terms.values()))))
 
 

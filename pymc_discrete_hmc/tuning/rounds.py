@@ -30,10 +30,10 @@ class RoundTuner(Tuner):
     def update(self, draw: Draw) -> None:
         if not draw.date.is_late:
             return
-        now = np.concatenate([draw.sites, draw.features])
+        now = np.concatenate([draw.sites.astype(float), draw.features])
         if not self._draws:
             self._last, self._sums = now, np.zeros((3, now.size))
-        self._sums += now, now**2, (now - self._last) ** 2
+        self._sums += np.array([now, now**2, (now - self._last) ** 2])
         self._last, self._draws = now, self._draws + 1
         if draw.date.ends_window:
             if self._draws >= _MIN_DRAWS:

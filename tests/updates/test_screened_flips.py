@@ -155,6 +155,17 @@ def test_twins_trade_places_and_unused_coefficients_do_not_hold_their_scale():
         assert np.corrcoef(series[1:], series[:-1])[0, 1] < 0.7
 
 
+def test_unused_coefficients_still_keep_their_scale_positive():
+    with pm.Model() as model:
+        z, b = pm.Bernoulli("z", 0.01, shape=2), pm.Normal("b", 0, pm.Normal("scale", 0.5), shape=2)
+        pm.Poisson("y", pt.exp(X @ (z * b)), observed=np.ones(len(X), int))
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert (
+        "It leaves out the unused" in step.explain() and "gradient is compiled." in step.explain()
+    )
+    assert draws_of(model, step, 100, lambda x, _: x["scale"], tune=100).min() > 0
+
+
 def test_a_saved_chain_goes_on_alike():
     with wide_model() as model:
         step = DiscreteHMC(continuous=True, rng=1)
