@@ -52,7 +52,7 @@ def assert_same_as_local(found, X, y, **options):
         include = pm.Bernoulli("include", 0.3, shape=X.shape[1])
         beta = pm.Normal("beta", 0, 1, shape=X.shape[1])
         pm.Normal("y", X @ (include * beta), pm.HalfNormal("sigma"), observed=y)
-        local = pm.sample(step=DiscreteHMC(), compute_convergence_checks=False, **options)
+        local = pm.sample(step=DiscreteHMC(continuous=True), **options)
     assert type(found) is type(local)
     for group, name in [
         *(("posterior", name) for name in ("include", "beta", "sigma")),

@@ -57,8 +57,7 @@ def n_mixture(sites: int = 150) -> Problem:
     y = rng.binomial(animals[:, None], expit(-0.5 + 0.3 * wind))
     with pm.Model() as model:
         abundance, det = pm.Normal("abundance", 0, 2, shape=2), pm.Normal("det", 0, 1.5, shape=2)
-        # PyMC refuses its own start, at which more animals were seen than there are.
-        N = pm.Poisson("N", pt.exp(abundance[0] + abundance[1] * forest), initval=y.max(axis=1))
+        N = pm.Poisson("N", pt.exp(abundance[0] + abundance[1] * forest))
         pm.Binomial("y", N[:, None], pm.math.invlogit(det[0] + det[1] * wind), observed=y)
     truth = {"abundance": np.array([1.5, 0.5]), "det": np.array([-0.5, 0.3]), "N": animals}
     data = {"forest": forest, "wind": wind, "y": y}

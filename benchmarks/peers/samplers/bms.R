@@ -26,6 +26,7 @@ if (settings$stride > 0) {
   }
 }
 
+set.seed(settings$seed)  # for its random start
 fit <- bms(data, burn = settings$burn, iter = settings$iter, mcmc = sampler, g = settings$g,
            mprior = "fixed", mprior.size = settings$size,
            nmodel = 0, g.stats = FALSE, user.int = FALSE)

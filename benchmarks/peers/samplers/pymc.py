@@ -37,4 +37,6 @@ def with_latent_scores(problem: Problem) -> Problem:
 def prepare(name: str, problem: Problem) -> Runner:
     if name == "ranking":  # NUTS, the default, cannot cross the steps; Metropolis is a bit slower
         return stepping(with_latent_scores(problem), pm.Slice)
+    if name == "n_mixture":  # at the default start, more animals were seen than there are
+        return stepping(problem, default_step, {"N": problem.data["y"].max(axis=1)})
     return stepping(problem, default_step)
