@@ -12,8 +12,10 @@ import numpy as np
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import inlined, routine
 from pymc_discrete_hmc.native.intrinsics import accumulate, multiply_add, pointer_to
+from pymc_discrete_hmc.native.vector_math import dot
 
 _KEPT_PRODUCTS = 2**22
+_SHORT = 8  # the last entries of a row are summed singly, as vector loads of new ones would stall
 
 
 class ActiveSet(NamedTuple):
@@ -75,8 +77,9 @@ def solve(factor: Floats, size: int, vector: Floats) -> None:
     """In place, by the leading part of a lower triangle."""
     x = pointer_to(vector)
     for k in range(size):
-        row, left = pointer_to(factor[k]), x[k]
-        for i in range(k):
+        row, first = pointer_to(factor[k]), k - _SHORT if k > 2 * _SHORT else 0
+        left = x[k] - dot(row, x, first)
+        for i in range(first, k):
             left = multiply_add(-row[i], x[i], left)
         x[k] = left * (1 / row[k])  # so that the next row need not wait for a division
 

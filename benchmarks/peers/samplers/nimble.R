@@ -8,7 +8,16 @@ data <- unname(as.matrix(read.table("data")))
 p <- ncol(data) - 1
 start <- list(alpha = 0, beta = numeric(p), include = numeric(p))
 cpu <- function() sum(proc.time()[1:2])
-is_logistic <- settings$family == "logistic"
+
+# One node for all rows. With a node for each, 500 jump samplers take many minutes to build.
+dresponse <- nimbleFunction(
+  run = function(x = double(1), eta = double(1), is_logistic = double(), log = integer(0, default = 0)) {
+    returnType(double())
+    total <- sum(x * eta)  # but for a constant
+    if (is_logistic > 0) total <- total - sum(log(1 + exp(eta))) else total <- total - sum(exp(eta))
+    if (log) return(total) else return(exp(total))
+  }
+)
 
 code <- nimbleCode({
   alpha ~ dnorm(0, sd = 1.5)
@@ -17,12 +26,11 @@ code <- nimbleCode({
     beta[j] ~ dnorm(0, sd = 1.5)
   }
   eta[1:n] <- alpha + (X[1:n, 1:p] %*% (include[1:p] * beta[1:p]))[, 1]
-  for (i in 1:n) {
-    if (is_logistic) y[i] ~ dbern(ilogit(eta[i])) else y[i] ~ dpois(exp(eta[i]))
-  }
+  y[1:n] ~ dresponse(eta[1:n], is_logistic)
 })
 model <- nimbleModel(code,
-  constants = list(n = nrow(data), p = p, rate = settings$rate),
+  constants = list(n = nrow(data), p = p, rate = settings$rate,
+                   is_logistic = as.numeric(settings$family == "logistic")),
   data = list(y = data[, 1]),
   inits = c(start, list(X = data[, -1]))
 )
