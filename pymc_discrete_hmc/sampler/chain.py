@@ -23,6 +23,7 @@ from pymc_discrete_hmc.starts.guide import Guide
 from pymc_discrete_hmc.starts.tries import Explorer
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.tuning.calendar import Date, Draw, WarmUp
+from pymc_discrete_hmc.tuning.readiness import Readiness
 from pymc_discrete_hmc.updates.conjugate import linked
 from pymc_discrete_hmc.updates.context import Context, adding
 from pymc_discrete_hmc.updates.schedule import Trial
@@ -92,7 +93,9 @@ class Chain:
             sampler.search, context, self.new_explorer, length, sampler.is_tempered
         )
         kernel = sampler.schedule.start(context)
-        self._warm_up = WarmUp(kernel.tuners, self._progress.tuned)
+        self._readiness = context.remember(Readiness)
+        watchers = [self._readiness] if sampler.may_freeze_early else []
+        self._warm_up = WarmUp([*kernel.tuners, *watchers], self._progress.tuned)
         self._trials = [tuner for tuner in kernel.tuners if isinstance(tuner, Trial)]
         self._faults = np.zeros(1, np.int64)
         totals = *map(context.statistic, ("dhmc_ratios", "dhmc_jumps")), self._faults
@@ -145,6 +148,8 @@ class Chain:
         progress.last_cost = costs.draw_overhead(has_other_steps=False) + context.cost.item()
         if not (progress.is_frozen or is_waiting):
             self._learn()
+            if self._has_nothing_to_learn():
+                self.end_warm_up()
         progress.draws += 1
         stats = context.statistics()
         stats["dhmc_ratios"] += progress.private_ratios + (
@@ -232,6 +237,14 @@ class Chain:
             Draw(date, self.state.sites, context.tally, cost, features, steps, has_diverged)
         )
         self._write_totals()  # tuners may have evaluated ratios
+
+    def _has_nothing_to_learn(self) -> bool:
+        return (
+            self._readiness.is_ready
+            and self._progress.tuned[0] >= self.sampler.min_warm_up
+            and not any(trial.is_open for trial in self._trials)
+            and not (self._guide and self._guide.is_busy)
+        )
 
     def end_warm_up(self) -> None:
         """Freeze the tuning. Too short a warm-up is first made up for, in private."""

@@ -74,6 +74,7 @@ class Sampler:
         # NUTS that is tuned for the posterior may never get there from a far start.
         holds_all = bool(prepared.owned) and not has_others
         self.keeps_private_draws = holds_all or self.is_tempered
+        self.may_freeze_early = not (has_others or self.is_tempered)
         self._others = prepared.others
 
     def new_state(self) -> State:

@@ -67,6 +67,10 @@ class Guide:
             *plan.density.integrates,
         ]
 
+    @property
+    def is_busy(self) -> bool:
+        return not self._record.is_over
+
     def take_ratios(self) -> int:
         """Those that tries have evaluated since the last call."""
         ratios, self._ratios = self._ratios, 0

@@ -179,6 +179,11 @@ class Trial(Tuner):
     def wants_features(self) -> bool:  # type: ignore[override]
         return self._choice.wants_features or self._ways[self._choice.chosen].wants_features
 
+    @property
+    def is_open(self) -> bool:
+        inner = self._inner if self._choice.chosen == BASELINE else ()
+        return self._choice.wants_features or any(trial.is_open for trial in inner)
+
     def update(self, draw: Draw) -> None:
         self._ways[self._choice.chosen].update(draw)
         self._choice.update(draw)

@@ -1,0 +1,49 @@
+"""Tuning ends early only where the chain has shown that it needs no more."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc.tuning.calendar import Date, Draw
+from pymc_discrete_hmc.tuning.readiness import Readiness
+from tests.insides import chain_of
+from tests.modes.targets import run
+
+RNG = np.random.default_rng(0)
+NOISE, COINS = RNG.normal(size=(400, 3)), RNG.integers(2, size=(400, 20))
+
+
+def dates_when_ready(features=NOISE, sites=COINS, cost=1e5, divergences=()):
+    readiness, dates = Readiness(), []
+    for date, (x, z) in enumerate(zip(features, sites, strict=True), 1):
+        readiness.update(Draw(Date(date), z, z[:0], cost, x, x, date in divergences))
+        dates += [date] * readiness.is_ready
+    return dates
+
+
+def test_independent_draws_are_ready_after_the_first_watched_window():
+    assert dates_when_ready() == [200, 400]
+    assert dates_when_ready(divergences=[150]) == [400]
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        {"features": np.c_[NOISE, NOISE[:, 0].cumsum()]},
+        {"sites": np.c_[COINS, np.arange(400) // 30 % 2]},
+        {"cost": 1e7},
+    ],
+    ids=["a random walk", "a sticky site", "dear draws"],
+)
+def test_tuning_goes_on(trouble):
+    assert dates_when_ready(**trouble) == []
+
+
+def test_an_easy_chain_stops_learning_and_still_moves():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", pm.Beta("rate", 2, 2), shape=8)
+        pm.Normal("y", z, 1, observed=np.linspace(0, 1, 8))
+    points, _, _ = run(step := DiscreteHMC(model=model), model, 0, 500, 20)
+    assert chain_of(step)._progress.tuned in (200, 400)
+    assert np.ptp([point["z"].sum() for point in points]) > 0
