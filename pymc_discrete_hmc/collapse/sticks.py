@@ -19,6 +19,7 @@ from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.dynamics.conditionals.simplex import beta
 from pymc_discrete_hmc.dynamics.conditionals.sticks import stick_weights
 from pymc_discrete_hmc.model.graphs import constant, doubles, flat, squeezed
+from pymc_discrete_hmc.ops.rising import log_rising_factorial
 
 _CHILDREN = CategoricalRV, MultinomialRV
 _HINT = "the `p` of a Categorical or a Multinomial"
@@ -93,6 +94,5 @@ class _StickCounts(Counts):
         facts, most = self.facts, self._most
         is_scalar = facts.size(start) == 1 and start not in facts and not facts.is_dependent(start)
         if is_scalar and most <= _TABLE_FOR_A_SITE * self.view.space.sites.lower.size:
-            start = squeezed(start, facts)
-            return (pt.gammaln(start + pt.arange(int(most) + 1)) - pt.gammaln(start))[counts]
+            return log_rising_factorial(squeezed(start, facts), pt.arange(int(most) + 1))[counts]
         return log_rising(self._each(start), counts.flatten(), most, facts)

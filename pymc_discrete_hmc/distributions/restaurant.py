@@ -12,6 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_discrete_hmc.distributions.arguments import as_tensor
 from pymc_discrete_hmc.distributions.orderings import read_along
+from pymc_discrete_hmc.ops.rising import log_rising_factorial
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.spaces.labels import labels_of
 from pymc_discrete_hmc.spaces.support import Support, parameters, support_for
@@ -117,7 +118,7 @@ def _log_joinings(sizes: Variable, discount: Variable, n: Variable) -> Variable:
     """The weight of each cluster's later members. A table spares each ratio its log gammas."""
 
     def weight(size: Variable, d: Variable) -> Variable:
-        return pt.gammaln(pt.maximum(size, 1) - d) - pt.gammaln(1 - d)
+        return log_rising_factorial(1 - d, pt.maximum(size - 1, 0))
 
     if discount.ndim == 0 and discount in Facts({}):
         return weight(pt.arange(n + 1), discount)[sizes]
@@ -201,5 +202,5 @@ class ChineseRestaurant(Discrete):
         openings = table[last] if table.ndim == 1 else read_along(table, last[..., None])[..., 0]
         is_inside = ((value >= 0) & (value < cap)).all(axis=-1) & pt.eq(value.shape[-1], n)
         logp = openings + _log_joinings(sizes, d, n).sum(axis=-1)
-        logp += pt.gammaln(a + 1) - pt.gammaln(a + n) + pt.switch(is_inside, 0.0, -np.inf)
+        logp += pt.switch(is_inside, 0.0, -np.inf) - log_rising_factorial(a + 1, n - 1)
         return check_parameters(logp, _are_valid(a, d), msg=_RULE)

@@ -174,3 +174,11 @@ def test_each_break_is_drawn_from_its_beta_law(weights, overrelaxes):
 
     assert p_value([1, 0, 3], [4, 4, 1]) > ALPHA
     assert p_value([1, 0, 3], [5, 4, 4]) < ALPHA  # with a label's own count among its failures
+
+
+def test_a_huge_concentration_loses_no_digits():
+    """Each item that a break keeps then divides the marginal by the concentration."""
+    with pm.Model() as model:
+        pm.Categorical("z", pm.StickBreakingWeights("v", pm.HalfFlat("alpha"), 3), shape=5)
+    found = Case(model).marginal({"z": Z, "alpha_log__": np.array(40.0)})
+    assert found == pytest.approx(40.0 + np.log(6) - 4 * 40.0)  # the first is the Jacobian

@@ -116,3 +116,11 @@ def test_a_bad_random_parameter_has_no_density():
     logp = pm.logp(ChineseRestaurant.dist(concentration, 2, 2), [0, 1])
     with pytest.raises(ParameterValueError, match="concentration"):
         logp.eval({concentration: -0.5}, **INTERPRETED)
+
+
+@pytest.mark.parametrize("size", [0.9e7, 1.1e7, 1e12, 1e17, 1e100])
+@pytest.mark.parametrize("share", [0, -0.25])
+def test_a_huge_concentration_loses_no_digits(size, share):
+    labels, arguments = [0, 1, 0, 0], (size, 4, share * size)
+    found = density(labels, size, 4, 4, share * size)
+    np.testing.assert_allclose(found, seated_in_turn(labels, *arguments), rtol=1e-6)
