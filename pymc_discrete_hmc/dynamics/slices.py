@@ -20,6 +20,7 @@ class Slices(NamedTuple):
     logp: Floats
     widths: Floats  # of each element's first interval
     travel: Floats  # each element's jumps, summed
+    longest: int = 0  # if positive, an interval of this width is not doubled
 
 
 @routine
@@ -59,9 +60,11 @@ def _doubled(slices: Slices, k: int, x: float, level: float, rng: Generator) -> 
     share = rng.random()
     low, high = x - share * slices.widths[k], x + (1 - share) * slices.widths[k]
     has_low, has_high = _is_inside(slices, k, low, level), _is_inside(slices, k, high, level)
+    width = slices.widths[k]
     for _ in range(_MAX_DOUBLINGS):
-        if not (has_low or has_high):
+        if 0 < slices.longest <= width or not (has_low or has_high):
             break
+        width *= 2
         if rng.random() < 0.5:
             low = 2 * low - high
             has_low = _is_inside(slices, k, low, level)

@@ -77,9 +77,8 @@ def slice_occupied(x: Vacant, slices: Slices, count: Ints, rng: Generator) -> No
     for k in range(x.values.size):
         if x.sizes[x.labels[k]]:
             one = x.values[k : k + 1]
-            sweep_slices(
-                Slices(one, slices.evaluate, slices.logp, slices.widths, slices.travel), rng
-            )
+            rest = slices.evaluate, slices.logp, slices.widths, slices.travel, slices.longest
+            sweep_slices(Slices(one, *rest), rng)
             count[0] += 1
 
 

@@ -13,6 +13,15 @@ from pymc_discrete_hmc.updates.tracker import Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update
 
 _WIDTH_OVER_JUMP = 6.0  # too wide an interval costs less than too narrow a one
+# Far out on a log scale, a density as written may be all rounding error, as StudentT's is from a
+# `nu` of 1e16. A chain must not leap to such a false mode over values that it would never reach.
+_LONGEST_IN_LOGS = 8
+_LOG_SCALES = "log", "logodds", "interval", "simplex"
+
+
+def longest_doubling(variable: Variable) -> int:
+    name = getattr(getattr(variable.tag, "transform", None), "name", None)
+    return _LONGEST_IN_LOGS if name in _LOG_SCALES else 0
 
 
 class SliceSweep(Update):
@@ -35,7 +44,8 @@ class SliceSweep(Update):
         elements = context.state.values[self._variable].reshape(-1)
         tuner = context.remember(lambda: WidthTuner(elements.size))
         evaluate = in_order(context.state.writing([self._variable]), follow)
-        slices = Slices(elements, evaluate.cell, logp, tuner.widths, tuner.travel)
+        longest = longest_doubling(self._variable)
+        slices = Slices(elements, evaluate.cell, logp, tuner.widths, tuner.travel, longest)
         sweep = Call(sweep_slices, slices, context.rng, keeps=evaluate)
         count = counting(tuner.sweeps)
         return Kernel(in_order(begin, sweep, count), (tuner,))

@@ -23,7 +23,7 @@ from pymc_discrete_hmc.model.graphs import constant, doubles, flat, mentioned
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.calls import Call, clearing, in_order, repeated
 from pymc_discrete_hmc.updates.context import Context, adding
-from pymc_discrete_hmc.updates.slices import SliceSweep, WidthTuner
+from pymc_discrete_hmc.updates.slices import SliceSweep, WidthTuner, longest_doubling
 from pymc_discrete_hmc.updates.tracker import Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update, listed
 
@@ -132,8 +132,9 @@ class SliceOccupied(Update):
         arrays, begin, evaluate, logp = self._vacant.linked(context)
         tuners = context.remember(lambda: tuple(WidthTuner(1) for _ in arrays))
         calls = [begin]
-        for x, tuner in zip(arrays, tuners, strict=True):
-            slices = Slices(x.values, evaluate.cell, logp, tuner.widths, tuner.travel)
+        for parameter, x, tuner in zip(self._vacant.parameters, arrays, tuners, strict=True):
+            longest = longest_doubling(parameter.value)
+            slices = Slices(x.values, evaluate.cell, logp, tuner.widths, tuner.travel, longest)
             calls.append(Call(vacancies.slice_occupied, x, slices, tuner.sweeps, context.rng))
         return Kernel(in_order(*calls), tuners)
 

@@ -204,3 +204,16 @@ def test_a_concentration_that_no_other_step_moves_stays_fixed():
         for _ in range(50):
             point, _ = step.step(point)
         assert (point["alpha_log__"] != start) == is_moved
+
+
+def test_a_slice_does_not_leap_to_where_the_density_is_rounding_error():
+    """That is from `log(nu) = 35` on. The prior puts 1e-8 beyond 20, and 4 items say little."""
+    with pm.Model() as model:
+        mu = pm.StudentT("mu", pm.HalfCauchy("nu", 5), shape=30)
+        pm.Normal("y", mu[ChineseRestaurant("z", 1.0, 4, 30)], observed=Y)
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert "'nu_log__' by slice sampling" in step.explain()
+    point = default_start(model)
+    for _ in range(300):
+        point, _ = step.step(point)
+        assert point["nu_log__"] < 20
