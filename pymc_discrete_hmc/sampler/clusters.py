@@ -125,7 +125,8 @@ def _suit_slices(parts: Parts, view: ModelView, laws: Sequence[Factor], vacant: 
     users = [x for law in laws for x in view.users(law) if x.value not in vacant.variables]
     are_free = all(mentioned([user.term], parts.prepared.sampled) for user in users)
     size = sum(int((x.labels == 0).sum()) for x in vacant.parameters)
-    return are_free and 0 < size <= _MOST_SLICED
+    is_small = 0 < size <= _MOST_SLICED
+    return are_free and is_small and vacant.are_unread_by(view, [user.term for user in users])
 
 
 def _on_loan(parts: Parts, update: Update) -> Update:

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random import basic as laws
 
-from pymc_discrete_hmc.collapse.view import Factor, ModelView
+from pymc_discrete_hmc.collapse.view import Factor, ModelView, run
 from pymc_discrete_hmc.dynamics import vacancies
 from pymc_discrete_hmc.dynamics.slices import Slices
 from pymc_discrete_hmc.model.components import Components
@@ -22,10 +22,13 @@ from pymc_discrete_hmc.model.formula import Formula
 from pymc_discrete_hmc.model.graphs import constant, doubles, flat, mentioned
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.calls import Call, clearing, in_order, repeated
+from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.updates.context import Context, adding
 from pymc_discrete_hmc.updates.slices import SliceSweep, WidthTuner, longest_doubling
 from pymc_discrete_hmc.updates.tracker import Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update, listed
+
+_SHIFT = 0.37
 
 
 class _Parameter(NamedTuple):
@@ -60,6 +63,27 @@ class Vacancies:
         found = (_parameter(view, law, groups, density) for law in priors)
         self.parameters = [x for x in found if x]
         self.variables = frozenset(x.value for x in self.parameters)
+
+    def are_unread_by(self, view: ModelView, terms: Sequence[Variable]) -> bool:
+        """Whether the terms ignore empty components, as items of a known label would not.
+
+        It is only a trial, with all items in the first component and then in the second.
+        """
+        program = Program(view.inputs, terms, view.value_facts)
+        for label in (0, 1):
+            sites, shifted = view.space.state_of(view.point), {}
+            for x in self.parameters:
+                sites[x.sites], start = label, view.point[x.value.name]
+                shifted[x.value.name] = start + (x.labels != label).reshape(start.shape) * _SHIFT
+            point = view.point | view.space.values_of(sites)
+            try:
+                with np.errstate(all="ignore"):
+                    pairs = zip(run(program, point), run(program, point | shifted), strict=True)
+            except (IndexError, np.linalg.LinAlgError):
+                return False
+            if not all(np.allclose(a, b, 1e-12, 1e-12, equal_nan=True) for a, b in pairs):
+                return False
+        return True
 
     def linked(self, context: Context) -> _Linked:
         return context.shared(self, lambda: self._link(context))

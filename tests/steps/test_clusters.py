@@ -217,3 +217,17 @@ def test_a_slice_does_not_leap_to_where_the_density_is_rounding_error():
     for _ in range(300):
         point, _ = step.step(point)
         assert point["nu_log__"] < 20
+
+
+@pytest.mark.slow
+def test_empty_components_that_have_items_of_known_label_keep_moving():
+    with pm.Model() as model:
+        labels = pt.concatenate([restaurant(1.0), np.full(20, 3)])
+        mu = pm.Normal("mu", 0, 100, shape=4)
+        pm.Logistic("y", mu[labels], 0.5, observed=np.r_[Y, 30 + np.linspace(-1, 1, 20)])
+        step = DiscreteHMC(continuous=True, rng=1)
+    point, means = default_start(model), []
+    for _ in range(200):
+        point, _ = step.step(point)
+        means.append(point["mu"])
+    assert np.all(np.mean(abs(np.diff(means[100:], axis=0)) > 1e-9, axis=0) > 0.5)
