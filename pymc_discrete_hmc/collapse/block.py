@@ -37,6 +37,15 @@ class Parent(NamedTuple):
         value = np.asarray(value, np.float64)
         return self.coordinates.of(value) if self.is_natural else value
 
+    def is_extreme(self, value: np.ndarray) -> bool:
+        """Whether a natural value is positive by law, and near the end of its type's range."""
+        if not self.coordinates.transforms:
+            return False
+        least = float(np.finfo(self.value.type.dtype).tiny) ** 0.9
+        with np.errstate(all="ignore"):
+            natural = self.coordinates.natural(self.coordinates_of(value))
+        return not least < natural.min() <= natural.max() < 1 / least
+
     def moderated(self, value: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Shifted in the coordinates, but not so far out that the model's graph underflows."""
         return self.value_at(self.coordinates.moderate(self.coordinates_of(value) + shift))

@@ -1,11 +1,15 @@
 """Holding a chain to the model's own log density, from its first draw to its last."""
 
 import functools
+import math
+from collections.abc import Collection
 
 import numpy as np
+from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.conditionals import PointConditionals
 from pymc_discrete_hmc.model.data import read
+from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.check import Reading
 from pymc_discrete_hmc.sampler.sampler import Sampler
@@ -46,6 +50,16 @@ class JointAudit:
     def mismatch(self, point: Point, logp: float, log_marginal: float) -> str | None:
         """`logp` is what the chain has made of the two."""
         return self._reference.confirm(lambda: self._compare(point, logp, log_marginal))
+
+    def has_underflowed(self, state: State, values: Collection[Variable]) -> bool:
+        """Whether one of these parents is so extreme that the model's log density is not finite."""
+
+        def fault() -> str | None:
+            return None if math.isfinite(self.reading_at(state.to_point()).logp) else "not finite"
+
+        parents = (x for x in self._conditionals.parents if x.value in values)
+        is_suspect = any(x.is_extreme(state.values[x.value]) for x in parents)
+        return is_suspect and bool(self._reference.confirm(fault))
 
     def reading_at(self, point: Point) -> Reading:
         others = [np.asarray(read(v, point), v.type.dtype) for v in self._reference.density.others]

@@ -27,9 +27,15 @@ from pymc_discrete_hmc.updates.conjugate import linked
 from pymc_discrete_hmc.updates.context import Context, adding
 from pymc_discrete_hmc.updates.schedule import Trial
 from pymc_discrete_hmc.updates.tracker import ImpossibleState, Tracker
+from pymc_discrete_hmc.updates.update import listed
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
 _PATIENCE = 20  # draws in which the other steps must have moved the borrowed parents
+_UNDERFLOW = (
+    "A draw of {} underflowed, so that the model's log density was not finite, which would stop "
+    "PyMC's step. Such draws are taken back, so the chain misses a part of the posterior. Pass "
+    "`continuous=True`, or keep the concentration away from 0."
+)
 
 
 class HeldParents(Exception):
@@ -50,6 +56,7 @@ class _Progress:
     private_ratios: int = 0  # spent on draws that were not reported
     is_frozen: bool = False
     has_seen_ties: bool = False
+    has_underflowed: bool = False
     reached_caps: set[int] = dataclasses.field(default_factory=set)
 
 
@@ -127,7 +134,7 @@ class Chain:
     def draw(self, point: Point, tune: bool) -> tuple[Point, dict[str, Any]]:
         """The point's arrays are not touched: they may be shared."""
         progress, context = self._progress, self.context
-        self.state.load(point)
+        self.state.load(given := point)
         is_waiting = self._is_waiting(tune)
         if self._guide and self._guide.before_draw(tune and not progress.is_frozen):
             point = point | self.state.to_point(self._guide.variables)
@@ -138,10 +145,12 @@ class Chain:
         if is_audited := progress.audits.is_due(progress.last_cost, self._audit_cost):
             for tracker in self._trackers:
                 tracker.open_audit()
+        if not is_waiting:
+            self._move(point)
+            if is_waiting := self._would_stop_other_steps(tune):
+                self.state.load(point := given)
         if is_waiting:
             self._stand_still()
-        else:
-            self._move(point)
         progress.last_cost = costs.draw_overhead(has_other_steps=False) + context.cost.item()
         if not (progress.is_frozen or is_waiting):
             self._learn()
@@ -167,6 +176,16 @@ class Chain:
         if progress.unmoved and (not tune or progress.draws >= _PATIENCE):
             raise HeldParents
         return bool(progress.unmoved)
+
+    def _would_stop_other_steps(self, tune: bool) -> bool:
+        """A borrowed parent may be drawn far beyond where the model as written can follow it."""
+        parents = self.sampler.borrowed_parents
+        if not (parents and self._joint and self._joint.has_underflowed(self.state, parents)):
+            return False
+        if not (tune or self._progress.has_underflowed):
+            self._progress.has_underflowed = True
+            self.context.warnings.append(_UNDERFLOW.format(listed(parents)))
+        return True
 
     def save(self) -> bytes:
         """All that the chain carries from draw to draw, but for the point and the generator."""

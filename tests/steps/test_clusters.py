@@ -21,6 +21,7 @@ from tests.exactness import (
     INTERPRETED,
     batch_p_value,
     enumerate_law,
+    logp_function,
     long_run_p_value,
     run_chain,
 )
@@ -231,3 +232,19 @@ def test_empty_components_that_have_items_of_known_label_keep_moving():
         point, _ = step.step(point)
         means.append(point["mu"])
     assert np.all(np.mean(abs(np.diff(means[100:], axis=0)) > 1e-9, axis=0) > 0.5)
+
+
+def test_other_steps_are_not_handed_weights_that_have_underflowed():
+    with pm.Model() as model:
+        pm.Categorical("z", pm.StickBreakingWeights("w", 0.01, 7), shape=4)
+        step = DiscreteHMC(rng=1, compile_kwargs=INTERPRETED)
+    logp, messages = logp_function(model), {}
+    point = default_start(model) | {"w_simplex__": np.zeros(7)}
+    for draw in range(80):
+        step.tune = draw < 40
+        point, (found,) = step.step(point | {"w_simplex__": point["w_simplex__"] + 1e-9})
+        assert np.isfinite(logp(point))
+        assert found["dhmc_logp"] == pytest.approx(logp(point), rel=1e-3)
+        messages |= {draw: found["warning"].message} if found["warning"] else {}
+    (draw,) = (k for k, message in messages.items() if "A draw of 'w' underflowed" in message)
+    assert draw >= 40
