@@ -56,6 +56,7 @@ class _Algebra:
         self._view = view
         self._facts = view.facts
         self._atoms: list[Variable] = []
+        self._expand = functools.cache(self._expanded)  # a recurrence reads each step twice
 
     def as_switch(self, x: Variable) -> Variable | None:
         try:
@@ -65,7 +66,7 @@ class _Algebra:
         is_pick = len(self._indicators(polynomial)) <= _MAX_INDICATORS and self._split(polynomial)
         return self._graph(polynomial) if is_pick else None
 
-    def _expand(self, x: Variable) -> Polynomial:
+    def _expanded(self, x: Variable) -> Polynomial:
         facts, node = self._facts, x.owner
         if x in facts and facts.size(x) == 1 and np.isfinite(facts[x]).all():
             return _collected([((), Fraction(np.asarray(facts[x]).item()))])
@@ -80,7 +81,11 @@ class _Algebra:
             return _sum([_ONE, _negated(self._atom(_OPPOSITES[name](*node.inputs)))])
         if name == "Invert" and x.dtype == "bool":
             return _sum([_ONE, _negated(self._expand(node.inputs[0]))])
-        is_exact = x.dtype.startswith("float") or is_binary(x, self._view)  # integers wrap around
+        # Integers wrap around, and a sum or a cast that gives booleans stops at 1.
+        are_bits = name in ("Sub", "Mul", "Cast") and all(
+            is_binary(v, self._view) for v in (x, *node.inputs)
+        )
+        is_exact = x.dtype.startswith("float") or are_bits
         if not is_exact or name not in ("Add", "Sub", "Neg", "Mul", "Cast"):
             return self._atom(x)
         parts = list(map(self._expand, node.inputs))

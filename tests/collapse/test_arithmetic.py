@@ -77,3 +77,26 @@ def test_a_wrong_switch_is_noticed(monkeypatch):
         arithmetic, "_given", lambda x, values: given(x, {k: 1 - v for k, v in values.items()})
     )
     assert not case_from(plain).collapsed
+
+
+@pytest.mark.parametrize(
+    "flag", [lambda k: (k > T) + (k > 2), lambda k: (k - T).astype(bool)], ids=["sum", "cast"]
+)
+def test_booleans_stop_at_one(flag):
+    def body():
+        rates(lambda k, a, b: flag(k) * a + (1 - flag(k)) * b)
+
+    assert_collapses(body, "ab", extras="ab")
+
+
+def test_a_recurrence_is_not_expanded_once_for_each_path(monkeypatch):
+    def growth(k, a, b):
+        size = k + a
+        for _ in range(10):
+            size += b * size
+        return size
+
+    calls, product = [], arithmetic._product
+    monkeypatch.setattr(arithmetic, "_product", lambda *x: calls.append(1) or product(*x))
+    case_from(lambda: rates(growth))
+    assert 0 < len(calls) < 10**2
