@@ -173,8 +173,9 @@ class Parts:
 
     def draws_suffice_for(self, values: Sequence[Variable]) -> bool:
         """Whether each has an exact draw that reads no other of them. If one does, the draws may
-        hold each other back, where NUTS would not."""
+        hold each other back, where NUTS would not. A draw that is partly borrowed may never run."""
         laws = [law for law in self.collapse.drawn if set(law.given).isdisjoint(values)]
+        laws = [law for law in laws if set(law.values).issubset(self.prepared.owned)]
         return {v for law in laws for v in law.values}.issuperset(values)
 
     @property

@@ -142,3 +142,17 @@ def test_a_variance_that_may_underflow_is_not_drawn(shape, is_drawn):
             "y", pm.Normal("mu", shape=2)[z], tau=pm.Gamma("tau", shape, 1, shape=2)[z], observed=Y
         )
     assert bool(find_collapse(PreparedModel(model, model.discrete_value_vars)).drawn) == is_drawn
+
+
+def test_an_owned_parent_does_not_wait_for_one_that_is_held_fixed():
+    """They share an exact draw, which begins only once another step has moved `b`."""
+    with pm.Model() as model:
+        z, a = pm.Categorical("z", np.ones(3) / 3, shape=8), pm.Normal("a")
+        mu = pm.Normal("mu", a + pm.Normal("b") * np.arange(3.0), shape=3)
+        pm.Normal("y", mu[z], observed=Y)
+        step = scanning([z, a], rng=1)
+    assert "Drawn exactly, given the rest: 'b', 'a'" in step.explain()
+    point = default_start(model)
+    for _ in range(10):
+        point, _ = step.step(point)
+    assert point["a"] != 0 == point["b"]
