@@ -5,6 +5,7 @@ from pymc_discrete_hmc.distributions.mallows import Mallows
 from pymc_discrete_hmc.distributions.orderings import Permutation, PlackettLuce
 from pymc_discrete_hmc.distributions.ranks import to_orderings, to_ranks
 from pymc_discrete_hmc.distributions.restaurant import ChineseRestaurant
+from pymc_discrete_hmc.likelihood.compute import compute_log_likelihood
 from pymc_discrete_hmc.steps.discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.steps.event_driven import EventDrivenDiscreteHMC
 from pymc_discrete_hmc.steps.unadjusted import UnadjustedDiscreteHMC
@@ -52,6 +53,7 @@ __all__ = [
     "averaged_predictions",
     "cluster_count_probabilities",
     "coclustering",
+    "compute_log_likelihood",
     "consensus_ordering",
     "credible_sets",
     "discrete_summary",

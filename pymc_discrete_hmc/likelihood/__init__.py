@@ -1,0 +1,1 @@
+"""Each observation's log likelihood, with its own labels summed out. Start at `compute.py`."""
