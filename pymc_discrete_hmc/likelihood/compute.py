@@ -106,7 +106,7 @@ def _sum_out(written: WrittenModel, space: Space) -> dict[str, Result]:
     ties, windows = Ties(model, local), Windows(model)
     if not (groups := groups_of(model, ties, windows)):
         return {}
-    check_groups(model, groups, windows)
+    check_groups(model, groups, ties, windows)
     check_observations(model)
     groups = with_forced_sites(model, groups, ties, windows)
     labels = model.labels_by_variable(groups)

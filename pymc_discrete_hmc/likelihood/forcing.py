@@ -76,6 +76,7 @@ def _possible(
             batches[windows.shape(scope)].append(term)
     if not batches:
         return {}
+    ties.check_work((ties.scope(term) for batch in batches.values() for term in batch), windows)
     labeller, tables = Labeller(model.circuit, ties.reach), []
     for shape, batch in batches.items():
         sites = np.array(list(map(ties.scope, batch)))

@@ -2,10 +2,12 @@
 
 import functools
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
 from pymc_discrete_hmc.dynamics.sites import PERMUTATION
+from pymc_discrete_hmc.gradients.circuit.circuit import TooLarge
 from pymc_discrete_hmc.gradients.circuit.terms import Terms
 from pymc_discrete_hmc.gradients.summing.factors import MAX_SCOPE, factors_of
 from pymc_discrete_hmc.likelihood.pointwise import Pointwise
@@ -17,6 +19,7 @@ Sites = tuple[int, ...]
 Groups = dict[Sites, list[int]]  # the observations that have the same own sites
 
 MAX_LABELLINGS = 2**14
+_MOST_WORK = 2**27  # arguments of nodes that are looked at while labels are put in
 # A site that no observation reads is taken in while the sum stays this short, or grows this little.
 _FEW_LABELLINGS, _MOST_GROWTH = 256, 16
 
@@ -39,6 +42,7 @@ class Ties:
         self._sites_of = self.terms_of.T.tocsr()
         self._sites_of.sort_indices()
         self.scope_sizes = np.diff(self._sites_of.indptr)
+        self._work = (self.reach @ model.circuit.widths(np.arange(reach.shape[1]))).tolist()
 
     def scope(self, term: int) -> Sites:
         return tuple(row_of(self._sites_of, term))
@@ -46,6 +50,12 @@ class Ties:
     def around(self, sites: Sites) -> list[int]:
         """The terms that read any of them."""
         return sorted({term for site in sites for term in row_of(self.terms_of, site)})
+
+    def check_work(self, sets: Iterable[Sites], windows: Windows) -> None:
+        """Before the tables of these sets of sites are made."""
+        work = (windows.labellings(sites) * sum(self._work[x] for x in sites) for sites in sets)
+        if sum(work) > _MOST_WORK:
+            raise TooLarge("the sums over all observations would be too long")
 
 
 def groups_of(model: Pointwise, ties: Ties, windows: Windows) -> Groups:
@@ -83,7 +93,7 @@ def _with_unread_sites(groups: Groups, ties: Ties, windows: Windows, owned: set[
         owned = owned | taken
 
 
-def check_groups(model: Pointwise, groups: Groups, windows: Windows) -> None:
+def check_groups(model: Pointwise, groups: Groups, ties: Ties, windows: Windows) -> None:
     """Raises unless every group's sites can be summed out."""
     space, owners = model.space, model.space.owners.tolist()
     for sites, members in groups.items():
@@ -99,6 +109,7 @@ def check_groups(model: Pointwise, groups: Groups, windows: Windows) -> None:
             if is_seated and sum(other is variable for other in variables) > 1:
                 reason = "it reads several labels of one ChineseRestaurant"
                 raise refusal(model, members[0], (site,), reason)
+    ties.check_work(groups, windows)
 
 
 def refusal(model: Pointwise, observation: int, sites: Sites, reason: str) -> ValueError:

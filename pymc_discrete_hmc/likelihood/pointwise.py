@@ -18,7 +18,8 @@ from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import rebuild
 from pymc_discrete_hmc.spaces.space import Space
 
-_GRADIENTS = 10_000  # about as many as a plan expects to run, when it weighs what to compile
+# A plan weighs what to compile as if it ran about this often. For few runs, nothing repays that.
+_USUAL_RUNS, _FEW_RUNS = 30_000, 100
 
 
 class Pointwise:
@@ -73,7 +74,7 @@ class Pointwise:
 
     def run(self, circuit: Circuit, outputs: Ints, rows: Ints) -> Iterable[Floats]:
         """The outputs at each of these draws. The circuit is this one, or has grown from it."""
-        use = min(rows.size / _GRADIENTS, 1.0)
+        use = min(rows.size / _USUAL_RUNS, 1.0) if rows.size > _FEW_RUNS else 0.0
         plan = Plan(circuit, Terms.of(np.array([ZERO])), circuit.inputs, outputs, use)
         running = plan.link(wants_slopes=False)
         values = running.memory.values

@@ -15,7 +15,6 @@ from pymc_discrete_hmc.native.cache import kernel
 from pymc_discrete_hmc.native.intrinsics import pointer_to
 
 _MOST_REACHED = 2**27
-_MOST_WORK = 2**27  # arguments that are looked at while labels are put in
 
 
 def reach_of(circuit: Circuit, sites: Ints, wanted: Ints) -> sparse.csr_array:
@@ -58,7 +57,6 @@ class Labeller:
         self.circuit = circuit.copy()
         self._reach = reach
         self._room = circuit.room_for_arguments()
-        self._work = 0
 
     def tables(self, sites: Ints, lower: Ints, shape: Sequence[int], wanted: Ints) -> Ints:
         """For each row of sites, and each way to label them, what its wanted nodes become.
@@ -69,9 +67,6 @@ class Labeller:
         below = incidence(sites, self._reach.shape[0]) @ self._reach
         below.sort_indices()
         order = below.indices.astype(np.int64)
-        self._work += count * int(circuit.widths(order).sum() + wanted.size)
-        if self._work > _MOST_WORK:
-            raise TooLarge("the sums would be too long")
         values = circuit.constant(lower[:, None] + offsets(shape))
         images = np.zeros((len(sites), count, wanted.shape[1]), np.int64)
         arrays = circuit.inputs[sites], values, below.indptr.astype(np.int64), order, wanted

@@ -22,9 +22,9 @@ from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.summaries.traces import evenly_spaced
 
 # The most of a sum that may lie on the edge of a window. A pilot asks for more, to spare a rerun.
-_EDGE_SHARE, _PILOT_EDGE_SHARE, _PILOT_DRAWS = 1e-8, 1e-11, 32
+_EDGE_SHARE, _PILOT_EDGE_SHARE, _PILOT_DRAWS = 1e-8, 1e-10, 32
 _LOST_PRIOR = 1e-3  # less can be rounding, since PyTensor keeps some constants in single precision
-_RUN = 16  # a sum that is much longer fits in no compiled loop
+_RUN = 8  # long sums are cut into runs, so that they share a few compiled loops
 
 
 class _Batch(NamedTuple):
@@ -112,7 +112,7 @@ def summed_likelihoods(
     """A row for each draw. It widens the windows until they suffice at every draw."""
     count = model.written.count
     while True:
-        check_groups(model, groups, windows)
+        check_groups(model, groups, ties, windows)
         sums, narrow = Sums(model, groups, ties, windows), wanted[:0]
         if sums.has_windows:
             _, narrow = sums.run(wanted[:0], evenly_spaced(count, _PILOT_DRAWS), _PILOT_EDGE_SHARE)

@@ -1,0 +1,156 @@
+"""What is added to a trace, what ArviZ makes of it, and what is refused."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from pytensor.graph import Apply, Op
+from scipy import stats
+
+from pymc_discrete_hmc import ChineseRestaurant, Permutation, compute_log_likelihood
+from pymc_discrete_hmc.likelihood import sums
+from tests.exactness import INTERPRETED
+from tests.likelihood.draws import likelihoods, one_chain
+from tests.summaries.traces import of_groups, trace
+
+Y = np.array([-1.0, 0.3, 2.0, 0.8])
+ROWS = ["d", "b", "c", "a"]
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model(coords={"row": ROWS, "side": ["low", "high"], "axis": ["u", "v"]}) as model:
+        mu = pm.Normal("mu", dims="side")
+        z = pm.Bernoulli("z", np.array([0.2, 0.4, 0.6, 0.8]), dims="row")
+        pm.Normal("y", mu[z], pm.HalfNormal("sigma"), observed=Y, dims="row")
+        pm.MvNormal("pair", mu, np.eye(2), observed=np.c_[Y, Y], dims=("row", "axis"))
+        pm.Normal("plain", mu[0], observed=np.zeros((2, 3)))
+    return model
+
+
+def fitted(draws=3, shift=0.0):
+    rng = np.random.default_rng(0)
+    return trace(
+        {"row": ROWS, "side": ["low", "high"], "draw": 10 + np.arange(draws)},
+        mu=(["side"], rng.normal([shift, shift + 1], 0.1, (2, draws, 2))),
+        z=(["row"], rng.integers(2, size=(2, draws, 4))),
+        sigma=rng.uniform(1, 1.1, (2, draws)),
+    )
+
+
+def group(idata, name):
+    return idata[name].to_dataset() if isinstance(idata, xr.DataTree) else idata[name]
+
+
+def test_it_replaces_pymcs_group_by_one_of_the_same_form(model):
+    idata = fitted()
+    with model:
+        pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs=dict(INTERPRETED))
+        theirs = group(idata, "log_likelihood").copy(deep=True)
+        assert compute_log_likelihood(idata) is idata
+    ours = group(idata, "log_likelihood")
+    xr.testing.assert_allclose(ours[["pair", "plain"]], theirs[["pair", "plain"]])
+    xr.testing.assert_equal(ours["y"] * 0, theirs["y"] * 0)
+    assert not np.isclose(ours["y"], theirs["y"]).any()
+
+
+def test_a_reordered_trace_gives_the_same(model):
+    posterior = group(fitted(), "posterior")
+    changed = posterior.sortby(["row", "side"]).transpose("row", "side", "draw", "chain")
+    ours, expected = (
+        compute_log_likelihood(of_groups(posterior=x), model=model).log_likelihood["y"]
+        for x in (changed.sel(chain=1), posterior)
+    )
+    assert_allclose(ours[0], expected[1])
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape")
+def test_arviz_compares_the_results(model):
+    fits = {"near": fitted(100), "far": fitted(100, shift=3.0)}
+    scores = {
+        name: az.loo(compute_log_likelihood(x, model=model), var_name="y", pointwise=True)
+        for name, x in fits.items()
+    }
+    assert list(scores["near"].pareto_k["row"].values) == ROWS
+    assert list(az.compare(scores).index) == ["near", "far"]
+
+
+def test_a_missing_model_or_observation_is_named():
+    with pytest.raises(TypeError, match="There is no model"):
+        compute_log_likelihood(fitted())
+    with pm.Model(), pytest.raises(ValueError, match="no observed variable"):
+        compute_log_likelihood(fitted())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x.drop_vars("sigma"), "no draws of 'sigma'"),
+        (lambda x: x.drop_vars("z"), "no draws of 'z'"),
+        (lambda x: x.isel(row=[0, 1]), r"'z' has shape \(2,\) in the trace"),
+        (lambda x: x.assign(z=x["z"] + 1), "'z' has draws outside its support"),
+        (lambda x: x.assign(sigma=-x["sigma"]), "impossible under 'y'"),
+        (lambda x: x.assign(sigma=np.nan * x["sigma"]), "'sigma' has missing draws"),
+    ],
+)
+def test_a_trace_that_does_not_fit_is_refused(model, change, message):
+    with pytest.raises(ValueError, match=message):
+        compute_log_likelihood(
+            of_groups(posterior=change(group(fitted(), "posterior"))), model=model
+        )
+
+
+def test_a_bare_posterior_is_refused(model):
+    with pytest.raises(TypeError, match="whole trace"):
+        compute_log_likelihood(fitted().posterior, model=model)
+
+
+def test_a_wrong_sum_is_caught(model, monkeypatch):
+    monkeypatch.setattr(sums, "_all_but_one", lambda circuit, terms: terms)
+    with pytest.raises(ValueError, match="differs from that of the model's own density"):
+        compute_log_likelihood(fitted(), model=model)
+
+
+class Doubled(Op):
+    def make_node(self, x):
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(2 * inputs[0])
+
+
+def test_labels_behind_an_unknown_op_are_refused_and_the_cure_works():
+    def model_with(op):
+        with pm.Model() as model:
+            pm.Normal("y", op(pm.Bernoulli("z", 0.5, shape=4)), observed=Y)
+        return model
+
+    with pytest.raises(ValueError, match=r"Op Doubled hides .* `pt.vectorize`"):
+        likelihoods(model_with(Doubled()), z=[[0, 1, 1, 0]])
+    found, _ = likelihoods(model_with(pt.vectorize(Doubled(), "()->()")), z=[[0, 1, 1, 0]])
+    assert_allclose(found[0], np.log(stats.norm.pdf(Y[:, None], [0, 2]).mean(axis=1)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("mean", "draw", "message"),
+    [
+        (lambda: Permutation("z", 4), np.arange(4), "one place of an ordering"),
+        (
+            lambda: ChineseRestaurant("z", 1, 8, 3).reshape((4, 2)).sum(axis=1),
+            np.zeros(8, int),
+            "several labels of one ChineseRestaurant",
+        ),
+        (
+            lambda: pm.Bernoulli("z", 0.5, shape=(4, 15)).sum(axis=1),
+            np.zeros((4, 15), int),
+            "its 15 own site",
+        ),
+    ],
+)
+def test_what_cannot_be_summed_is_refused(mean, draw, message):
+    with pm.Model(), pytest.raises(ValueError, match=f"'z' cannot be summed .* 'y': .*{message}"):
+        pm.Normal("y", mean(), observed=Y)
+        compute_log_likelihood(one_chain(z=[draw]))
