@@ -19,7 +19,7 @@ from pymc_discrete_hmc.summaries.traces import evenly_spaced
 
 _FEW_READERS = 12  # of a site
 _FEW_SITES, _MANY_SITES = 2, 8  # that an observation reads
-_SAMPLED_SITES = 4
+_FIRST_SITES, _TRIED_SITES = 4, 12
 
 
 def local_sites(model: Pointwise) -> Ints:
@@ -27,7 +27,7 @@ def local_sites(model: Pointwise) -> Ints:
     members = [m for m in model.space.members if m.size]
     audiences = _audiences(model)
     # A few sites settle a dense selection, where following them all would take long.
-    heads = _reach(model, members, _SAMPLED_SITES)
+    heads = _reach(model, members, _FIRST_SITES)
     crowded = {
         name
         for name, reach in heads.items()
@@ -37,9 +37,9 @@ def local_sites(model: Pointwise) -> Ints:
     is_local = np.zeros(model.space.owners.size, bool)
     for member in members:
         name, audience = member.name, audiences[member.name]
-        if name in crowded or _is_global(member, _reads(model, reaches[name]), audience):
+        if name in crowded:
             _refuse_hidden_labels(model, member, heads[name], audience)
-        else:
+        elif not _is_global(member, _reads(model, reaches[name]), audience):
             is_local[member.span] = True
     return np.flatnonzero(is_local)
 
@@ -89,17 +89,18 @@ def _is_global(member: Member, reads: sparse.csr_array, audience: int) -> bool:
 def _refuse_hidden_labels(
     model: Pointwise, member: Member, reach: sparse.csr_array, audience: int
 ) -> None:
-    """Behind an Op that the circuit cannot see into, labels look global. Trials tell them apart."""
+    """Behind an operation on their whole array, labels look global. Trials tell them apart."""
     circuit = model.circuit
     blocks = reach.indices[circuit.nodes.op[reach.indices] == o.BLOCK]
     kinds = np.unique(circuit.nodes.low[circuit.argument(blocks, 0)]).astype(int)
-    names = [circuit.blocks[k].name for k in kinds if circuit.blocks[k].name]
-    if not names or member.size == 1 or member.size * _FEW_READERS < audience:
+    names = [circuit.blocks[k].name for k in kinds]
+    if member.shape == () or None in names:  # the block without a name is a regression's product
         return
     if 0 < _most_changed(model, member) <= min(_FEW_READERS, audience // 2):
+        culprit = f"the Op {names[0]}" if names else "an operation on all of them"
         raise ValueError(
-            f"{member.name!r} seems to hold labels of single observations, but the Op {names[0]} "
-            "hides which observation reads which. Apply that Op to one observation at a time, with "
+            f"{member.name!r} seems to hold labels of single observations, but {culprit} hides "
+            "which observation reads which. Apply it to one observation at a time, with "
             "`pt.vectorize`, or to the components before the labels index them."
         )
 
@@ -112,7 +113,7 @@ def _most_changed(model: Pointwise, member: Member) -> int:
         return np.concatenate(written.evaluate(point)[: len(written.observed)], axis=None)
 
     before, most = likelihoods(written.point(0)), 0
-    for site in evenly_spaced(member.size, _SAMPLED_SITES):
+    for site in evenly_spaced(member.size, _TRIED_SITES):
         for ends in (sites.lower, sites.upper):
             point = written.point(0)
             point[member.value].flat[site] = ends[member.first + site]
