@@ -79,8 +79,8 @@ def _checked_posterior(idata: Any) -> xr.Dataset:
     is_tree = isinstance(idata, xr.DataTree)
     if isinstance(idata, xr.Dataset) or (is_tree and "posterior" not in idata.children):
         raise TypeError("Pass the whole trace that `pm.sample` returns, not one of its groups.")
-    if "draw" not in posterior.dims:
-        raise ValueError(f"The posterior needs the dimensions {SAMPLE}.")
+    if not posterior.sizes.get("draw"):
+        raise ValueError(f"The posterior needs some draws, along the dimensions {SAMPLE}.")
     return posterior if "chain" in posterior.dims else posterior.expand_dims("chain")
 
 

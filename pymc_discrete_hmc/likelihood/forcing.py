@@ -32,7 +32,8 @@ def with_forced_sites(model: Pointwise, groups: Groups, ties: Ties, windows: Win
     def is_harmless(term: int, sites: Sites) -> bool:
         """Whether it allows any values of other sites, while these are as drawn."""
         index = tuple(witness[x] if x in sites else slice(None) for x in ties.scope(term))
-        return slice(None) not in index or (term in possible and possible[term][index].all())
+        is_inside = slice(None) not in index
+        return is_inside or (term in possible and bool(possible[term][index].all()))
 
     def closure(observation: int, sites: Sites) -> Sites:
         while binding := [term for term in ties.around(sites) if not is_harmless(term, sites)]:

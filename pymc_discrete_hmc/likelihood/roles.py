@@ -12,6 +12,7 @@ from scipy import sparse
 from pymc_discrete_hmc.gradients.circuit import operations as o
 from pymc_discrete_hmc.likelihood.pointwise import Pointwise
 from pymc_discrete_hmc.likelihood.reach import reach_of
+from pymc_discrete_hmc.likelihood.written import Point
 from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.spaces.space import Member
@@ -107,17 +108,17 @@ def _refuse_hidden_labels(
 
 def _most_changed(model: Pointwise, member: Member) -> int:
     """Observations whose likelihood changes when a site goes to an end of its support."""
-    written, sites = model.written, model.space.sites
+    written, sites, row = model.written, model.space.sites, model.written.count - 1
 
-    def likelihoods(point: dict) -> np.ndarray:
+    def likelihoods(point: Point) -> np.ndarray:
         return np.concatenate(written.evaluate(point)[: len(written.observed)], axis=None)
 
-    before, most = likelihoods(written.point(0)), 0
+    before, most = likelihoods(written.point(row)), 0
     for site in evenly_spaced(member.size, _TRIED_SITES):
         for ends in (sites.lower, sites.upper):
-            point = written.point(0)
+            point = written.point(row)
             point[member.value].flat[site] = ends[member.first + site]
             with contextlib.suppress(Exception):  # the model may reject that value
                 if np.isfinite(after := likelihoods(point)).any():
-                    most = max(most, np.count_nonzero(after != before))
+                    most = max(most, int(np.count_nonzero(after != before)))
     return most

@@ -49,7 +49,8 @@ class WrittenModel:
         continuous = [values[law] for law in model.free_RVs if values[law] not in discrete]
         inputs = [*discrete, *mentioned(terms.values(), continuous)]
         self.draws = {v: _rows(idata, v, model) for v in inputs}
-        self.count = draws_count(idata)
+        sizes = posterior_of(idata).sizes
+        self.count: int = sizes.get("chain", 1) * sizes["draw"]
         self.probes = evenly_spaced(self.count, _PROBES)
         shapes = {v: self.draws[v].shape[1:] for v in discrete}
         self.space = Space(model, shapes) if discrete else None
@@ -58,7 +59,7 @@ class WrittenModel:
         self._program = Program(inputs, list(self.terms.values()), self.facts)
 
     def _seat(self, model: Any, values: dict[Variable, Variable], discrete: list[Variable]) -> None:
-        """`drawn` has a copy of each restaurant's labels, which stays as drawn."""
+        """`seatings` has a term for each restaurant, and `drawn` the copy of its labels in it."""
         self.drawn = {v: v.type() for v in discrete if is_restaurant(model.values_to_rvs[v])}
         self.seatings = {}
         for v, copy in self.drawn.items():
@@ -96,11 +97,6 @@ class WrittenModel:
         program = Program(list(self.draws), [self.terms[name]], self.facts)
         rows = (program(*self.point(row).values())[0] for row in range(self.count))
         return np.array(list(rows), float)
-
-
-def draws_count(idata: Any) -> int:
-    sizes = posterior_of(idata).sizes
-    return sizes.get("chain", 1) * sizes["draw"]
 
 
 def _plain_values(model: Any) -> dict[Variable, Variable]:

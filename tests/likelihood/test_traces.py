@@ -52,6 +52,7 @@ def test_it_replaces_pymcs_group_by_one_of_the_same_form(model):
         theirs = group(idata, "log_likelihood").copy(deep=True)
         assert compute_log_likelihood(idata) is idata
     ours = group(idata, "log_likelihood")
+    theirs["draw"] = idata.posterior["draw"].values  # PyMC 5 numbers them afresh
     xr.testing.assert_allclose(ours[["pair", "plain"]], theirs[["pair", "plain"]])
     xr.testing.assert_equal(ours["y"] * 0, theirs["y"] * 0)
     assert not np.isclose(ours["y"], theirs["y"]).any()
@@ -132,6 +133,17 @@ def test_labels_behind_an_unknown_op_are_refused_and_the_cure_works():
         likelihoods(model_with(Doubled()), z=[[0, 1, 1, 0]])
     found, _ = likelihoods(model_with(pt.vectorize(Doubled(), "()->()")), z=[[0, 1, 1, 0]])
     assert_allclose(found[0], np.log(stats.norm.pdf(Y[:, None], [0, 2]).mean(axis=1)), rtol=1e-6)
+
+
+def test_labels_that_a_test_of_the_whole_array_hides_are_refused():
+    def logp(value, mean):
+        return pt.switch(pt.all(mean < 9), -((value - mean) ** 2), -np.inf)
+
+    with pm.Model() as model:
+        mean = pm.Normal("mu", shape=2)[pm.Bernoulli("z", 0.5, shape=4)]
+        pm.CustomDist("y", mean, logp=logp, observed=Y)
+    with pytest.raises(ValueError, match="an operation on all of them hides"):
+        likelihoods(model, mu=[[0.0, 1.0]], z=[[0, 1, 1, 0]])
 
 
 @pytest.mark.parametrize(
