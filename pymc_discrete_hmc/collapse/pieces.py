@@ -32,8 +32,8 @@ def find_pieces(breaks: Variable, weights: Variable, facts: Facts) -> Variable |
     if any(map(products.is_open, products.powers)):
         raise NoMatch(
             "its pieces leave a part of the stick over, and scaling them to a sum of 1 is not "
-            "conjugate. Break it once less, and give the last piece the rest: "
-            "`concatenate([v, [1]]) * concatenate([[1], cumprod(1 - v)])`"
+            "conjugate. It mixes better if you break it once less, and give the last piece the "
+            "rest: `concatenate([v, [1]]) * concatenate([[1], cumprod(1 - v)])`"
         )
     return None
 

@@ -11,6 +11,7 @@ import pymc as pm
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import BetaRV, CategoricalRV
 
+from pymc_discrete_hmc.collapse.loose_sticks import LooseSticks, find_loose_sticks
 from pymc_discrete_hmc.collapse.view import Factor, ModelView
 from pymc_discrete_hmc.distributions.restaurant import ChineseRestaurantRV
 from pymc_discrete_hmc.dynamics.sites import INTEGERS, LABELS
@@ -24,6 +25,7 @@ from pymc_discrete_hmc.updates.borrowed import Borrowed
 from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.label_exchange import label_exchanges
 from pymc_discrete_hmc.updates.nuts import Nuts
+from pymc_discrete_hmc.updates.proposed_parents import ProposeParents
 from pymc_discrete_hmc.updates.schedule import Repeat, Sometimes
 from pymc_discrete_hmc.updates.seating import Seating
 from pymc_discrete_hmc.updates.slices import SliceSweep
@@ -41,7 +43,8 @@ _ROUNDS_OVER_OVERHEAD = 10.0  # the number of clusters needs several sweeps to f
 _MOST_HYPERPARAMETERS = 8
 _MOST_SLICED = 4  # parameters of a component
 _SWEEPS_FOR_SLICES = 3  # which cost about as much
-_SCAN_PERIOD = 8
+_SCAN_PERIOD, _SLICE_PERIOD = 8, 16
+_OFFERS = 3  # of a concentration, which about half succeed
 
 
 def clustering(parts: Parts) -> list[Update]:
@@ -51,13 +54,16 @@ def clustering(parts: Parts) -> list[Update]:
         return []
     laws = {law.value: law for law in view.law_of.values()}
     members = parts.prepared.space.members
-    if not (labels := [m for m in members if _is_open_ended(parts, view, m, laws[m.value])]):
+    loose = [x for v in _movable(parts) if (x := find_loose_sticks(view, laws[v]))]
+    if not (labels := [m for m in members if _is_open_ended(parts, view, loose, m, laws[m.value])]):
         return []
     read = mentioned([laws[m.value].term for m in labels], parts.prepared.sampled)
     counts = [m for m in members if m.value in read and not m.shape and m.support.kind <= INTEGERS]
     groups = [x for x in parts.components if x.labels & {m.value for m in labels}]
     exchanges = label_exchanges(filter(_has_no_parameters, groups), parts.density, frozenset())
     continuous, rest = _continuous_updates(parts, view, groups)
+    continuous += [x for sticks in loose for x in _loose_updates(parts, view, sticks)]
+    rest = [v for v in rest if not any(v in x.proposal.values for x in loose)]
     seating: Update = Seating(parts.density, labels, counts)
     if any(isinstance(update, SliceOccupied) for update in continuous):
         seating = Repeat(_SWEEPS_FOR_SLICES, seating)
@@ -70,8 +76,10 @@ def clustering(parts: Parts) -> list[Update]:
     return [*scan, *_in_rounds(parts, labels, moves), *end]
 
 
-def _is_open_ended(parts: Parts, view: ModelView, member: Member, law: Factor) -> bool:
-    """Whether it has a `ChineseRestaurant`, or collapsed sticks, for its prior."""
+def _is_open_ended(
+    parts: Parts, view: ModelView, loose: Sequence[LooseSticks], member: Member, law: Factor
+) -> bool:
+    """Whether it has a `ChineseRestaurant`, or sticks, for its prior."""
     if member.support.kind != LABELS or member.is_binary or not (member.shape and member.size):
         return False
     parents = (x for x in view.law_of.values() if x.value in parts.collapse.values)
@@ -79,6 +87,7 @@ def _is_open_ended(parts: Parts, view: ModelView, member: Member, law: Factor) -
         x.value for x in parents if isinstance(x.op, BetaRV | pm.StickBreakingWeights.rv_type)
     ]
     has_sticks = isinstance(law.op, CategoricalRV) and bool(mentioned([law.term], sticks))
+    has_sticks |= any(x.labels is member.value for x in loose)
     return has_sticks or isinstance(law.op, ChineseRestaurantRV)
 
 
@@ -118,6 +127,16 @@ def _continuous_updates(
         updates.append(SliceOccupied(vacant))
         rest = [v for v in rest if v not in vacant.variables]
     return [_on_loan(parts, update) for update in updates], rest
+
+
+def _loose_updates(parts: Parts, view: ModelView, sticks: LooseSticks) -> list[Update]:
+    """Offers fail where much of the stick is left over, so slices move the breaks too."""
+    proposal, density = sticks.proposal, parts.density
+    shared = [v for v in _hyperparameters(parts, view) if v in proposal.given]
+    offers = [ProposeParents(proposal, density, [v]) for v in shared if v.dtype == "float64"]
+    updates = [Repeat(_OFFERS, _on_loan(parts, x)) for x in offers]
+    slices = Sometimes(_SLICE_PERIOD, _on_loan(parts, SliceSweep(proposal.values[0], density)))
+    return [slices, _on_loan(parts, ProposeParents(proposal, density)), *updates]
 
 
 def _suit_slices(parts: Parts, view: ModelView, laws: Sequence[Factor], vacant: Vacancies) -> bool:

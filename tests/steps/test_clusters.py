@@ -15,6 +15,7 @@ from pymc_discrete_hmc import ChineseRestaurant, DiscreteHMC
 from pymc_discrete_hmc.dynamics import seating, vacancies
 from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.native.cache import inlined, routine
+from pymc_discrete_hmc.updates import proposed_parents
 from pymc_discrete_hmc.updates import seating as seating_update
 from tests.exactness import (
     ALPHA,
@@ -130,6 +131,41 @@ def test_a_random_concentration(labels, prior):
     assert "NUTS" not in step.explain()
     table = prior(np.exp(GRID)) * likelihood(np.array([2.0]))
     assert p_value_of_chain(step, model, "alpha", table) > ALPHA
+
+
+def p_value_of_scaled_sticks():
+    """The prior of each state is an average over many sticks, whose own error is negligible."""
+    with pm.Model() as model:
+        v = pm.Beta("v", 1, pm.Gamma("alpha", 2, 2), shape=4)
+        w = v * pt.concatenate([[1], pt.cumprod(1 - v)[:-1]])
+        z = pm.Categorical("z", w / w.sum(), shape=4)
+        pm.Normal("y", pm.Normal("mu", 0, 2, shape=4)[z], 1, observed=Y)
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert "nearly conjugate" in step.explain() and "NUTS" not in step.explain()
+    uniforms, prior = stats.qmc.Sobol(4, seed=0).random(2**12), []
+    sizes, kinds = np.unique(SIZES, axis=0, return_inverse=True)
+    for alpha in np.exp(GRID):
+        rests = uniforms ** (1 / alpha)
+        w = (1 - rests) * np.c_[np.ones(len(rests)), rests.cumprod(axis=1)[:, :-1]]
+        w = w / w.sum(axis=1, keepdims=True)
+        prior.append(np.exp(np.log(w + 1e-300) @ sizes.T).mean(axis=0)[kinds.ravel()])
+    return p_value_of_chain(step, model, "alpha", np.array(prior) * likelihood(np.array([2.0])))
+
+
+@pytest.mark.slow
+def test_sticks_that_are_scaled_to_a_sum_of_one():
+    assert p_value_of_scaled_sticks() > ALPHA
+
+
+@routine
+def never_refusing(logp, log_proposal, level, is_refused):
+    is_refused[0] = not abs(logp[0]) < np.inf
+
+
+@pytest.mark.slow
+def test_taking_the_nearly_conjugate_law_for_the_true_one_is_noticed(monkeypatch):
+    monkeypatch.setattr(proposed_parents, "judge", never_refusing)
+    assert p_value_of_scaled_sticks() < ALPHA
 
 
 def p_value_of_a_shared_spread():

@@ -122,6 +122,14 @@ def restaurant():
     return scheduled(lambda parts: Schedule(*clustering(parts)), latent, rng=1)
 
 
+def scaled_sticks():
+    v = pm.Beta("v", 1, pm.Gamma("alpha", 6, 2), shape=3)
+    w = v * pm.math.concatenate([[1], pm.math.cumprod(1 - v)[:-1]])
+    pm.Categorical("z", w / w.sum(), shape=5)
+    latent = pm.modelcontext(None).free_RVs
+    return scheduled(lambda parts: Schedule(*clustering(parts)), latent, rng=1)
+
+
 def process():
     pm.Normal("y", pt.sum(pm.Bernoulli("z", [0.2, 0.5, 0.7])))
     return EventDrivenDiscreteHMC(directions="site", duration=1, refresh_rate=1, rng=1)
@@ -137,6 +145,7 @@ MODELS = [
     clusters,
     lines_and_their_noise,
     restaurant,
+    scaled_sticks,
     process,
 ]
 
