@@ -24,14 +24,21 @@ from pymc_discrete_hmc.starts.guide import Guide
 from pymc_discrete_hmc.starts.tries import Explorer
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.tuning.calendar import Date, Draw, WarmUp
+from pymc_discrete_hmc.tuning.readiness import Readiness
 from pymc_discrete_hmc.updates.conjugate import linked
 from pymc_discrete_hmc.updates.context import Context, adding
 from pymc_discrete_hmc.updates.schedule import Trial
 from pymc_discrete_hmc.updates.tracker import ImpossibleState, Tracker
+from pymc_discrete_hmc.updates.update import listed
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
 _LARGE_BUFFER = 2**22  # words
 _PATIENCE = 20  # draws in which the other steps must have moved the borrowed parents
+_UNDERFLOW = (
+    "A draw of {} underflowed, so that the model's log density was not finite, which would stop "
+    "PyMC's step. Such draws are taken back, so the chain misses a part of the posterior. Pass "
+    "`continuous=True`, or keep the concentration away from 0."
+)
 
 
 class HeldParents(Exception):
@@ -52,6 +59,7 @@ class _Progress:
     private_ratios: int = 0  # spent on draws that were not reported
     is_frozen: bool = False
     has_seen_ties: bool = False
+    has_underflowed: bool = False
     reached_caps: set[int] = dataclasses.field(default_factory=set)
 
 
@@ -94,7 +102,9 @@ class Chain:
             sampler.search, context, self.new_explorer, length, sampler.is_tempered
         )
         kernel = sampler.schedule.start(context)
-        self._warm_up = WarmUp(kernel.tuners, self._progress.tuned)
+        self._readiness = context.remember(Readiness)
+        watchers = [self._readiness] if sampler.may_freeze_early else []
+        self._warm_up = WarmUp([*kernel.tuners, *watchers], self._progress.tuned)
         self._trials = [tuner for tuner in kernel.tuners if isinstance(tuner, Trial)]
         self._faults = np.zeros(1, np.int64)
         totals = *map(context.statistic, ("dhmc_ratios", "dhmc_jumps")), self._faults
@@ -129,7 +139,7 @@ class Chain:
     def draw(self, point: Point, tune: bool) -> tuple[Point, dict[str, Any]]:
         """The point's arrays are not touched: they may be shared."""
         progress, context = self._progress, self.context
-        self.state.load(point)
+        self.state.load(given := point)
         is_waiting = self._is_waiting(tune)
         if self._guide and self._guide.before_draw(tune and not progress.is_frozen):
             point = point | self.state.to_point(self._guide.variables)
@@ -140,13 +150,17 @@ class Chain:
         if is_audited := progress.audits.is_due(progress.last_cost, self._audit_cost):
             for tracker in self._trackers:
                 tracker.open_audit()
+        if not is_waiting:
+            self._move(point)
+            if is_waiting := self._would_stop_other_steps(tune):
+                self.state.load(point := given)
         if is_waiting:
             self._stand_still()
-        else:
-            self._move(point)
         progress.last_cost = costs.draw_overhead(has_other_steps=False) + context.cost.item()
         if not (progress.is_frozen or is_waiting):
             self._learn()
+            if self._has_nothing_to_learn():
+                self.end_warm_up()
         progress.draws += 1
         stats = context.statistics()
         stats["dhmc_ratios"] += progress.private_ratios + (
@@ -169,6 +183,16 @@ class Chain:
         if progress.unmoved and (not tune or progress.draws >= _PATIENCE):
             raise HeldParents
         return bool(progress.unmoved)
+
+    def _would_stop_other_steps(self, tune: bool) -> bool:
+        """A borrowed parent may be drawn far beyond where the model as written can follow it."""
+        parents = self.sampler.borrowed_parents
+        if not (parents and self._joint and self._joint.has_underflowed(self.state, parents)):
+            return False
+        if not (tune or self._progress.has_underflowed):
+            self._progress.has_underflowed = True
+            self.context.warnings.append(_UNDERFLOW.format(listed(parents)))
+        return True
 
     def save(self) -> bytes:
         """All that the chain carries from draw to draw, but for the point and the generator."""
@@ -234,6 +258,14 @@ class Chain:
             Draw(date, self.state.sites, context.tally, cost, features, steps, has_diverged)
         )
         self._write_totals()  # tuners may have evaluated ratios
+
+    def _has_nothing_to_learn(self) -> bool:
+        return (
+            self._readiness.is_ready
+            and self._progress.tuned[0] >= self.sampler.min_warm_up
+            and not any(trial.is_open for trial in self._trials)
+            and not (self._guide and self._guide.is_busy)
+        )
 
     def end_warm_up(self) -> None:
         """Freeze the tuning. Too short a warm-up is first made up for, in private."""

@@ -15,12 +15,14 @@ from pymc_discrete_hmc import ChineseRestaurant, DiscreteHMC
 from pymc_discrete_hmc.dynamics import seating, vacancies
 from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.native.cache import inlined, routine
+from pymc_discrete_hmc.updates import proposed_parents
 from pymc_discrete_hmc.updates import seating as seating_update
 from tests.exactness import (
     ALPHA,
     INTERPRETED,
     batch_p_value,
     enumerate_law,
+    logp_function,
     long_run_p_value,
     run_chain,
 )
@@ -131,6 +133,41 @@ def test_a_random_concentration(labels, prior):
     assert p_value_of_chain(step, model, "alpha", table) > ALPHA
 
 
+def p_value_of_scaled_sticks():
+    """The prior of each state is an average over many sticks, whose own error is negligible."""
+    with pm.Model() as model:
+        v = pm.Beta("v", 1, pm.Gamma("alpha", 2, 2), shape=4)
+        w = v * pt.concatenate([[1], pt.cumprod(1 - v)[:-1]])
+        z = pm.Categorical("z", w / w.sum(), shape=4)
+        pm.Normal("y", pm.Normal("mu", 0, 2, shape=4)[z], 1, observed=Y)
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert "nearly conjugate" in step.explain() and "NUTS" not in step.explain()
+    uniforms, prior = stats.qmc.Sobol(4, seed=0).random(2**12), []
+    sizes, kinds = np.unique(SIZES, axis=0, return_inverse=True)
+    for alpha in np.exp(GRID):
+        rests = uniforms ** (1 / alpha)
+        w = (1 - rests) * np.c_[np.ones(len(rests)), rests.cumprod(axis=1)[:, :-1]]
+        w = w / w.sum(axis=1, keepdims=True)
+        prior.append(np.exp(np.log(w + 1e-300) @ sizes.T).mean(axis=0)[kinds.ravel()])
+    return p_value_of_chain(step, model, "alpha", np.array(prior) * likelihood(np.array([2.0])))
+
+
+@pytest.mark.slow
+def test_sticks_that_are_scaled_to_a_sum_of_one():
+    assert p_value_of_scaled_sticks() > ALPHA
+
+
+@routine
+def never_refusing(logp, log_proposal, level, is_refused):
+    is_refused[0] = not abs(logp[0]) < np.inf
+
+
+@pytest.mark.slow
+def test_taking_the_nearly_conjugate_law_for_the_true_one_is_noticed(monkeypatch):
+    monkeypatch.setattr(proposed_parents, "judge", never_refusing)
+    assert p_value_of_scaled_sticks() < ALPHA
+
+
 def p_value_of_a_shared_spread():
     with pm.Model() as model:
         mu = pm.LogNormal("mu", 0, pm.Gamma("spread", 2, 2), shape=4)  # so that it is not collapsed
@@ -204,3 +241,46 @@ def test_a_concentration_that_no_other_step_moves_stays_fixed():
         for _ in range(50):
             point, _ = step.step(point)
         assert (point["alpha_log__"] != start) == is_moved
+
+
+def test_a_slice_does_not_leap_to_where_the_density_is_rounding_error():
+    """That is from `log(nu) = 35` on. The prior puts 1e-8 beyond 20, and 4 items say little."""
+    with pm.Model() as model:
+        mu = pm.StudentT("mu", pm.HalfCauchy("nu", 5), shape=30)
+        pm.Normal("y", mu[ChineseRestaurant("z", 1.0, 4, 30)], observed=Y)
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert "'nu_log__' by slice sampling" in step.explain()
+    point = default_start(model)
+    for _ in range(300):
+        point, _ = step.step(point)
+        assert point["nu_log__"] < 20
+
+
+@pytest.mark.slow
+def test_empty_components_that_have_items_of_known_label_keep_moving():
+    with pm.Model() as model:
+        labels = pt.concatenate([restaurant(1.0), np.full(20, 3)])
+        mu = pm.Normal("mu", 0, 100, shape=4)
+        pm.Logistic("y", mu[labels], 0.5, observed=np.r_[Y, 30 + np.linspace(-1, 1, 20)])
+        step = DiscreteHMC(continuous=True, rng=1)
+    point, means = default_start(model), []
+    for _ in range(200):
+        point, _ = step.step(point)
+        means.append(point["mu"])
+    assert np.all(np.mean(abs(np.diff(means[100:], axis=0)) > 1e-9, axis=0) > 0.5)
+
+
+def test_other_steps_are_not_handed_weights_that_have_underflowed():
+    with pm.Model() as model:
+        pm.Categorical("z", pm.StickBreakingWeights("w", 0.01, 7), shape=4)
+        step = DiscreteHMC(rng=1, compile_kwargs=INTERPRETED)
+    logp, messages = logp_function(model), {}
+    point = default_start(model) | {"w_simplex__": np.zeros(7)}
+    for draw in range(80):
+        step.tune = draw < 40
+        point, (found,) = step.step(point | {"w_simplex__": point["w_simplex__"] + 1e-9})
+        assert np.isfinite(logp(point))
+        assert found["dhmc_logp"] == pytest.approx(logp(point), rel=1e-3)
+        messages |= {draw: found["warning"].message} if found["warning"] else {}
+    (draw,) = (k for k, message in messages.items() if "A draw of 'w' underflowed" in message)
+    assert draw >= 40
