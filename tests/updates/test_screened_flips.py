@@ -119,22 +119,22 @@ def test_trusting_the_stand_in_is_noticed(monkeypatch):
 def test_more_columns_than_the_active_set_holds(monkeypatch):
     """Their number hovers about its capacity, and the kept products and the seats are too few.
 
-    Each column has a row of its own, so the posterior is a product.
+    Each column has two rows of its own, so the posterior is a product.
     """
     monkeypatch.setattr(active_set, "_KEPT_PRODUCTS", 0)
     width, grid = screen.MOST_ACTIVE + 32, np.linspace(-8, 8, 1601)
-    design = np.roll(np.eye(width), 1, 0)  # PyTensor 3 would remove a diagonal one
+    design, share = np.tile(np.eye(width), (2, 1)), screen.MOST_ACTIVE / width
+    weights = stats.poisson.pmf(3, np.exp([0 * grid, grid])) ** 2 * stats.norm.pdf(grid)
+    priors = np.array([1 - share, share]) / weights.sum(axis=1)
     with pm.Model() as model:
-        z, b = pm.Bernoulli("z", 0.74, shape=width), pm.Normal("b", shape=width)
-        pm.Poisson("y", pt.exp(design @ (z * b)), observed=np.full(width, 3))
+        z = pm.Bernoulli("z", priors[1] / priors.sum(), shape=width)
+        linear = design @ (z * pm.Normal("b", shape=width))
+        pm.Poisson("y", pt.exp(linear), observed=np.full(2 * width, 3))
         step = DiscreteHMC(continuous=True, rng=1)
     assert "A Gaussian regression screens each move" in step.explain()
     rows = draws_of(model, step, 600, lambda x, _: [x["z"].mean(), x["b"].mean(), x["b"][-1]], 100)
-    likelihoods = stats.poisson.pmf(3, np.exp([0 * grid, grid]))
-    weights = likelihoods * stats.norm.pdf(grid) * [[0.26], [0.74]]
-    weights /= weights.sum()
     assert 0.1 < np.mean(width * rows[:, 0] > screen.MOST_ACTIVE) < 0.9
-    assert batch_p_value(rows, [weights[1].sum(), *[weights.sum(0) @ grid] * 2], 30) > ALPHA
+    assert batch_p_value(rows, [share, *[priors @ weights @ grid] * 2], 30) > ALPHA
 
 
 def wide_model():
