@@ -315,15 +315,9 @@ class Chain:
 
 def load_kernels(sampler: Sampler, point: Point) -> None:
     """Compile now, so that workers inherit the kernels or find them in the cache."""
-    _free_buffers(sampler)
     _link_a_chain(sampler, point)
-    _free_buffers(sampler)
-
-
-def _free_buffers(sampler: Sampler) -> None:
-    """Checks and chains leave them in cycles of references, each with a copy of the data."""
     if sampler.density.blueprint.size > _LARGE_BUFFER:
-        gc.collect()
+        gc.collect()  # a chain's parts refer to each other, and hold copies of the data
 
 
 def _link_a_chain(sampler: Sampler, point: Point) -> None:
