@@ -55,6 +55,7 @@ class _Progress:
     draws: int = 0
     last_cost: float = 0.0  # of a draw, without other steps' work
     private_ratios: int = 0  # spent on draws that were not reported
+    early_divergences: int = 0  # in the part of warm-up after the tuning has frozen
     is_frozen: bool = False
     has_seen_ties: bool = False
     has_underflowed: bool = False
@@ -100,7 +101,7 @@ class Chain:
             sampler.search, context, self.new_explorer, length, sampler.is_tempered
         )
         kernel = sampler.schedule.start(context)
-        self._readiness = context.remember(Readiness)
+        self._readiness = context.remember(lambda: Readiness(sampler.has_nuts))
         watchers = [self._readiness] if sampler.may_freeze_early else []
         self._warm_up = WarmUp([*kernel.tuners, *watchers], self._progress.tuned)
         self._trials = [tuner for tuner in kernel.tuners if isinstance(tuner, Trial)]
@@ -165,6 +166,9 @@ class Chain:
             self._guide.take_ratios() if self._guide else 0
         )
         progress.private_ratios = 0
+        if divergences := stats.get("dhmc_divergences"):
+            progress.early_divergences = divergences if tune else progress.early_divergences
+            stats["dhmc_divergences"] -= progress.early_divergences
         point = point | self.state.to_point(self.sampler.variables)
         self._watch(tune)
         if self.sampler.caps and not tune:

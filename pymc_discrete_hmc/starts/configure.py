@@ -83,11 +83,13 @@ def _continuous_updates(
     wanted = _movable(parts)
     has_nuts = any(isinstance(update, Nuts) for update in updates)
     are_few = sum(parts.prepared.others[v].size for v in wanted) <= _MOST_SLICED
+    conditionals = parts.collapse.conditionals
+    parents: list[Update] = [DrawParents(conditionals)] if conditionals else []
     if not wanted:
-        return [], [], []
+        # Tied sites wander so slowly under sweeps alone that each try would pass for a mode.
+        blocks = [x for x in _redraws(updates) if x.summation.summable.are_tied]
+        return [], [], [*parents, *blocks] if blocks else []
     if (has_nuts or not are_few) and parts.may_build_circuit and parts.gradients.needs_no_python:
-        conditionals = parts.collapse.conditionals
-        parents: list[Update] = [DrawParents(conditionals)] if conditionals else []
         given_sites = [*parents, Nuts(parts.gradients.given_sites(wanted), _SHALLOW)]
         summed = _summed_out(updates, wanted)
         return wanted, given_sites, [*parents, *summed] if summed else given_sites
@@ -109,10 +111,13 @@ def _movable(parts: Parts) -> list[Variable]:
     ]
 
 
+def _redraws(updates: list[Update]) -> list[RedrawSites]:
+    found = (x for x in updates if isinstance(x, RedrawSites))
+    return [x for x in found if not x.summation.summable.windows.size]
+
+
 def _summed_out(updates: list[Update], wanted: list[Variable]) -> list[Update]:
-    for update in updates:
-        if not isinstance(update, RedrawSites) or update.summation.summable.windows.size:
-            continue
+    for update in _redraws(updates):
         if set(update.summation.moves).issuperset(wanted):
             return [Nuts(CompiledGradient(update.summation), _SHALLOW), update]
     return []

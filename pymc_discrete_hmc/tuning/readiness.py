@@ -11,13 +11,14 @@ from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
 _FIRST, _LAST = 100, 400  # the draws between which whole windows are watched
 _MOST_CORRELATION = 0.65  # a random walk of 100 steps hardly ever shows less
 _LONG_STAY = 10  # draws
-_CHEAP_DRAW = 5e5  # nanoseconds. A dearer one may gain more from tuning than that costs
+_CHEAP_DRAW = 5e5  # nanoseconds. A dearer one may gain more from a better metric
 
 
 class Readiness(Tuner):
     """`is_ready` after a window of cheap draws, with no divergence, slow feature or sticky site."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_nuts: bool) -> None:
+        self._most_cost = _CHEAP_DRAW if has_nuts else np.inf
         self.is_ready = False
         self.wants_features = False
         self._rows: list[Floats] = []
@@ -47,5 +48,5 @@ class Readiness(Tuner):
         is_quick = squared_steps >= 2 * (1 - _MOST_CORRELATION) * features.var(axis=0)
         rarer = np.minimum(self._away, len(features) - self._away)
         is_sticky = 2 * rarer > _LONG_STAY * self._changes
-        is_cheap = self._cost <= _CHEAP_DRAW * len(features)
+        is_cheap = self._cost <= self._most_cost * len(features)
         return bool(is_cheap and is_quick.all() and not (is_sticky.any() or self._has_diverged))

@@ -15,7 +15,7 @@ NOISE, COINS = RNG.normal(size=(400, 3)), RNG.integers(2, size=(400, 20))
 
 
 def dates_when_ready(features=NOISE, sites=COINS, cost=1e5, divergences=()):
-    readiness, dates = Readiness(), []
+    readiness, dates = Readiness(has_nuts=True), []
     for date, (x, z) in enumerate(zip(features, sites, strict=True), 1):
         readiness.update(Draw(Date(date), z, z[:0], cost, x, x, date in divergences))
         dates += [date] * readiness.is_ready
