@@ -1,5 +1,6 @@
 """One run, in a process of its own: `worker SAMPLER PROBLEM SEED BUDGET OUTPUT`."""
 
+import contextlib
 import importlib
 import json
 import os
@@ -16,7 +17,13 @@ CHAINS, _USUAL_DRAWS, _FEWEST = 4, 1000, 8
 
 
 def _cpu_seconds() -> float:
-    return sum(os.times()[:4])  # with those of JAGS and R
+    """With those of JAGS and R, whether or not they have ended."""
+    ticks = 0
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError):
+            fields = path.read_text().rpartition(")")[2].split()
+            ticks += sum(map(int, fields[11:15])) * (int(fields[1]) == os.getpid())
+    return sum(os.times()[:4]) + ticks / os.sysconf("SC_CLK_TCK")
 
 
 def _affordable(run: Runner, tune: int, budget: float) -> int:

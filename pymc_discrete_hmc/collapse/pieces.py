@@ -89,7 +89,7 @@ class _Products:
         if (parts := self._of(node.inputs)) is None:
             return None
         if name in ("Mul", "Cast"):
-            return np.sum(np.broadcast_arrays(*parts), axis=0, dtype=np.int16)
+            return np.stack(np.broadcast_arrays(*parts)).sum(axis=0, dtype=np.int16)
         if name == "Sub" and not parts[0].any():
             is_single = parts[1].sum(axis=-1, keepdims=True) == 1
             return np.where(is_single, np.roll(parts[1], self._size, axis=-1), _OTHER)

@@ -17,6 +17,7 @@ from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.nuts import Nuts, NutsSettings
 from pymc_discrete_hmc.updates.schedule import InOrder, Schedule
+from pymc_discrete_hmc.updates.screened_flips import ScreenedFlips
 from pymc_discrete_hmc.updates.seating import Seating
 from pymc_discrete_hmc.updates.slices import SliceSweep
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
@@ -91,6 +92,8 @@ def _continuous_updates(
         return [], [], [*parents, *blocks] if blocks else []
     if (has_nuts or not are_few) and parts.may_build_circuit and parts.gradients.needs_no_python:
         given_sites = [*parents, Nuts(parts.gradients.given_sites(wanted), _SHALLOW)]
+        if flips := [x for x in updates if isinstance(x, ScreenedFlips)]:
+            return wanted, given_sites, [*parents, flips[0], *given_sites]
         summed = _summed_out(updates, wanted)
         return wanted, given_sites, [*parents, *summed] if summed else given_sites
     if are_few:

@@ -15,6 +15,7 @@ from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.state import State
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.starts.sweep import AnnealedSweep
+from pymc_discrete_hmc.tuning.stand_in import StandIn
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.nuts import NUTS_STATISTICS
 from pymc_discrete_hmc.updates.tracker import ImpossibleState
@@ -200,3 +201,5 @@ def _restore(memory: Any, fresh: Any) -> None:
     elif isinstance(memory, tuple | list):
         for part, original in zip(memory, fresh, strict=True):
             _restore(part, original)
+    elif isinstance(memory, StandIn):
+        memory.is_blank[:] = True  # so that it is fitted where the next try settles

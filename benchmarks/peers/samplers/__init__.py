@@ -64,7 +64,7 @@ SAMPLERS = {
     "jags": Sampler("JAGS", _jags_version, lambda name: name in _IN_BUGS),
     "bms": Sampler("BMS", lambda: _r_version("BMS"), lambda name: name == "g_prior_selection"),
     "nimble": Sampler(
-        "NIMBLE, reversible jump",
+        "NIMBLE",
         lambda: _r_version("nimble"),
         lambda name: name in ("logistic_selection", "poisson_selection"),
     ),
