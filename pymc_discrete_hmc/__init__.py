@@ -8,6 +8,7 @@ from pymc_discrete_hmc.distributions.restaurant import ChineseRestaurant
 from pymc_discrete_hmc.steps.discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.steps.event_driven import EventDrivenDiscreteHMC
 from pymc_discrete_hmc.steps.unadjusted import UnadjustedDiscreteHMC
+from pymc_discrete_hmc.summaries.diagnosis import diagnose
 from pymc_discrete_hmc.summaries.diagnostics import discrete_summary
 from pymc_discrete_hmc.summaries.evidence import log_evidence
 from pymc_discrete_hmc.summaries.mixtures import (
@@ -54,6 +55,7 @@ __all__ = [
     "coclustering",
     "consensus_ordering",
     "credible_sets",
+    "diagnose",
     "discrete_summary",
     "draw_g_prior_parameters",
     "inclusion_probabilities",

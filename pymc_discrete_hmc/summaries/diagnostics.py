@@ -15,10 +15,14 @@ _MIXED_R_HAT = 1.05
 _COMMON_VALUES = 4  # of a site, whose indicators are followed
 
 
+def check_length(draws: int) -> None:
+    if draws < _MIN_DRAWS:
+        raise ValueError(f"Diagnostics need at least {_MIN_DRAWS} draws a chain; got {draws}.")
+
+
 def _halves(series: np.ndarray) -> np.ndarray:
     """Each chain as two, so that a drift shows as a disagreement."""
-    if (length := series.shape[1]) < _MIN_DRAWS:
-        raise ValueError(f"Diagnostics need at least {_MIN_DRAWS} draws a chain; got {length}.")
+    check_length(length := series.shape[1])
     return np.concatenate([series[:, : length // 2], series[:, -(length // 2) :]]).astype(float)
 
 
@@ -70,7 +74,7 @@ def _verdict(series: np.ndarray, worst: np.ndarray, chains: np.ndarray) -> tuple
     return "unmixed", f"chains {chains[low]} and {chains[high]} differ most"
 
 
-def diagnose(series: np.ndarray, chains: np.ndarray) -> dict[str, Any]:
+def series_row(series: np.ndarray, chains: np.ndarray) -> dict[str, Any]:
     """One row of a table of diagnostics, for a `(chain, draw)` series."""
     _halves(series)
     values, counts = np.unique(series, return_counts=True)
@@ -92,7 +96,7 @@ def _site_row(series: np.ndarray, chains: np.ndarray) -> dict[str, Any]:
         "mode_probability": counts.max() / series.size,
         "mean": series.mean(),
         "changes": np.count_nonzero(series[:, 1:] != series[:, :-1]),
-        **diagnose(series, chains),
+        **series_row(series, chains),
     }
 
 

@@ -12,7 +12,14 @@ from scipy import special
 
 from pymc_discrete_hmc.limits import LimitError
 from pymc_discrete_hmc.summaries.alignment import component_positions, model_in_context
-from pymc_discrete_hmc.summaries.diagnostics import diagnose
+from pymc_discrete_hmc.summaries.chains import (
+    contrast,
+    named,
+    odd_chains,
+    poorer_chains,
+    stored_logp,
+)
+from pymc_discrete_hmc.summaries.diagnostics import series_row
 from pymc_discrete_hmc.summaries.traces import (
     as_matrix,
     blocks,
@@ -122,13 +129,32 @@ def _disagreement(matrix: np.ndarray, pairs: np.ndarray, reference: int) -> np.n
     return pairs + pairs[reference] - 2 * shared
 
 
+def _row(series: np.ndarray, chains: np.ndarray, logp: np.ndarray | None) -> dict[str, Any]:
+    """A chain in the right mode often keeps one value, so resting is no sign of the culprit."""
+    row = {"mean": series.mean(), "sd": series.std(), **series_row(series, chains)}
+    if row["status"] in ("ok", "constant"):
+        return row
+    is_still = np.ptp(series, axis=1) == 0
+    if logp is not None and (is_poorer := poorer_chains(logp)).any():
+        row["status"] = "stuck" if is_still[is_poorer].all() else "unmixed"
+        row["note"] = f"the log density is lower in {named(chains[is_poorer])}"
+    elif row["status"] == "stuck":
+        means = series.mean(axis=1)
+        is_odd = odd_chains(means if np.ptp(means) else is_still.astype(float))
+        row["status"] = "stuck" if is_still.all() else "unmixed"
+        row["note"] = contrast(is_odd, chains)
+    return row
+
+
 def mixture_diagnostics(idata: Any, var_name: str) -> pd.DataFrame:
     """R-hat and effective sample size of quantities that label switching leaves alone.
 
     The rows are the number of occupied `clusters`, the `largest_share` of sites in one cluster, the
     `entropy` of the shares, and `disagreement`: the share of pairs of sites on which a draw differs
     from the last draw. That one finds chains whose clusters have the same sizes but other members.
-    The columns are `mean`, `sd`, and the diagnostics of `discrete_summary`.
+    The columns are `mean`, `sd`, and the diagnostics of `discrete_summary`. If chains disagree,
+    `note` names those with a lower log density, or else the two groups. `status` is ``"stuck"``
+    only if the quantity never changes in the chains named.
     """
     labels = labels_of(idata, var_name)
     matrix = compact_labels(as_matrix(labels))
@@ -142,9 +168,6 @@ def mixture_diagnostics(idata: Any, var_name: str) -> pd.DataFrame:
         "disagreement": _disagreement(matrix, _pairs(sizes), -1) / max(n * (n - 1) // 2, 1),
     }
     chains = labels["chain"].values
-    shape = labels.shape[:2]
-    rows = [
-        {"mean": series.mean(), "sd": series.std(), **diagnose(series.reshape(shape), chains)}
-        for series in quantities.values()
-    ]
+    logp = stored_logp(idata, chains)
+    rows = [_row(x.reshape(labels.shape[:2]), chains, logp) for x in quantities.values()]
     return pd.DataFrame(rows, pd.Index(list(quantities)))

@@ -68,7 +68,7 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
     return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-5 * scale, equal_nan=True)
 
 
-def _families(draws: Draws, names: Sequence[str], count: int) -> list[list[str]]:
+def families(draws: Draws, names: Sequence[str], count: int) -> list[list[str]]:
     """Variables that may be one parameter, as `sigma0` and `sigma1`, or `mu_low` and `mu_high`."""
     groups = defaultdict(list)
     for name in names:
@@ -154,7 +154,7 @@ class Symmetry:
                 yield _label_change(name)
             elif count == 2 and values.max() <= 1:
                 yield _share_change(name)
-        yield from map(_family_change, _families(draws, others, count))
+        yield from map(_family_change, families(draws, others, count))
 
     def completed(self, after: Draws, moved: Mapping[str, set[int]]) -> Draws | None:
         """The draws with the fewest further changes that restore the density, if some do.

@@ -1,0 +1,133 @@
+"""What a model can tell about a trace: its density is evaluated at a few draws, and again after a
+change that should not matter."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_discrete_hmc.distributions.restaurant import is_restaurant
+from pymc_discrete_hmc.spaces.axes import model_sites
+from pymc_discrete_hmc.summaries.symmetry import Draws, Evaluator
+from pymc_discrete_hmc.summaries.traces import (
+    as_matrix,
+    draws_of,
+    evenly_spaced,
+    one_draw,
+    posterior_of,
+)
+
+_PROBES = 6
+_LOGP_DRAWS = 100  # of a chain
+
+
+class Probes:
+    """For a trace that has all the model's free variables."""
+
+    def __init__(self, model: Any, idata: Any) -> None:
+        self._model = model
+        self._draws = {law.name: draws_of(idata, law.name) for law in model.free_RVs}
+        self._sites = {name: model_sites(one_draw(x), model) for name, x in self._draws.items()}
+        self._shape = next(iter(self._draws.values())).shape[:2]
+        self._rows = evenly_spaced(self._shape[0] * self._shape[1], _PROBES)
+
+    @functools.cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._model)
+
+    def _at(self, rows: np.ndarray, **given: np.ndarray) -> Draws:
+        """In the model's own order of sites. `given` has flat draws that replace the trace's."""
+        return {
+            name: (given[name] if name in given else as_matrix(draws)[rows])[:, self._sites[name]]
+            for name, draws in self._draws.items()
+        }
+
+    def _terms(self, draws: Draws) -> np.ndarray:
+        """A row for each draw. It is NaN if the change made no sense, as for what is no label."""
+        count = len(next(iter(draws.values())))
+        try:
+            with np.errstate(all="ignore"):
+                return np.array([self._evaluator.terms(draws, row) for row in range(count)])
+        except (IndexError, ValueError, NotImplementedError):
+            return np.full((count, 1), np.nan)
+
+    def _keeps_density(self, change: Callable[[Draws], Mapping[str, np.ndarray]]) -> bool:
+        draws = self._at(self._rows)
+        old, new = self._terms(draws), self._terms({**draws, **change(draws)})
+        tolerance = 1e-6 * (1 + np.abs(old).sum(axis=1))
+        with np.errstate(invalid="ignore"):
+            return bool(np.all(np.abs(new.sum(axis=1) - old.sum(axis=1)) < tolerance))
+
+    def is_free(self, name: str) -> bool:
+        return name in self._draws
+
+    def is_deterministic(self, name: str) -> bool:
+        return name in {variable.name for variable in self._model.deterministics}
+
+    def is_restaurant(self, name: str) -> bool:
+        return self.is_free(name) and is_restaurant(self._model[name])
+
+    def ignores_names(self, name: str, count: int) -> bool:
+        """Whether these labels can be renamed with no other change."""
+        return self.is_free(name) and self._keeps_density(lambda x: {name: (x[name] + 1) % count})
+
+    def is_exchangeable(self, length: int) -> bool:
+        """Whether the entries along the axes of this length can be reordered, all alike."""
+
+        def rolled(draws: Draws, most_axes: int | None) -> Draws:
+            axes = {
+                name: 1 + np.flatnonzero(np.equal(x.shape[1:], length)) for name, x in draws.items()
+            }
+            return {
+                name: np.roll(draws[name], 1, tuple(found[:most_axes]))
+                for name, found in axes.items()
+                if found.size
+            }
+
+        # A second axis of the length may run over the components too, or match by accident.
+        changes = [functools.partial(rolled, most_axes=most) for most in (1, None)]
+        return bool(rolled(self._at(self._rows), 1)) and any(map(self._keeps_density, changes))
+
+    def switches_off(self, indicators: np.ndarray, name: str) -> bool:
+        """Whether only its own prior reads a variable's sites where the indicators are zero."""
+        if not self.is_free(name):
+            return False
+        values = as_matrix(self._draws[name])[self._rows]
+        is_on = indicators.reshape(-1, values.shape[1])[self._rows] != 0
+        changed = np.where(is_on, values, np.roll(values, 1, axis=0))
+        old = self._terms(self._at(self._rows))
+        new = self._terms(self._at(self._rows, **{name: changed}))
+        return np.count_nonzero(~np.isclose(old, new, rtol=1e-9).all(axis=0)) == 1 and bool(
+            np.isfinite(new).all()
+        )
+
+    def logp(self) -> np.ndarray | None:
+        """At evenly spaced draws of each chain. None unless the model gives all of them one."""
+        chains, draws = self._shape
+        rows = (draws * np.arange(chains)[:, None] + evenly_spaced(draws, _LOGP_DRAWS)).ravel()
+        logp = self._terms(self._at(rows)).sum(axis=1).reshape(chains, -1)
+        return logp if np.isfinite(logp).all() else None
+
+
+def probes_of(model: Any, idata: Any) -> Probes | None:
+    """Of the model given, or else of the one in context, which need not fit the trace."""
+    known = pm.Model.get_context(error_if_none=False) if model is None else model
+    if known is None:
+        return None
+    if not isinstance(known, pm.Model):
+        raise TypeError(f"`model` must be a `pm.Model`; got {type(known).__name__}.")
+    known, posterior = known.root, posterior_of(idata)
+    try:
+        if set(posterior.data_vars).isdisjoint(known.named_vars):
+            raise ValueError(
+                f"`model` has none of the trace's variables, {list(posterior.data_vars)[:10]}. "
+                "Pass the model that was sampled, or leave it out."
+            )
+        is_whole = known.free_RVs and all(law.name in posterior for law in known.free_RVs)
+        return Probes(known, idata) if is_whole else None
+    except ValueError:
+        if model is None:
+            return None
+        raise

@@ -1,0 +1,92 @@
+"""Verdicts on a run as a whole, from the statistics that its steps recorded."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pymc.stats.convergence import SamplerWarning, WarningType
+
+from pymc_discrete_hmc.limits import FEW_ROUND_TRIPS
+from pymc_discrete_hmc.summaries.chains import named, poorer_chains, statistics_of
+from pymc_discrete_hmc.summaries.verdicts import Judge, Verdict, single
+
+_COUNTED_ELSEWHERE = (WarningType.DIVERGENCE, WarningType.TUNING_DIVERGENCE)
+_SHOWN_WARNINGS = 3
+
+
+def of_log_density(logp: np.ndarray, judge: Judge) -> Verdict:
+    verdict = judge(single(logp, "The log density", may_rest=True))
+    if verdict.status != "unmixed" or not (is_poorer := poorer_chains(logp)).any():
+        return verdict
+    medians = np.median(logp, axis=1)
+    note = (
+        f"The log density of {named(judge.chains[is_poorer])} is lower than that of the best "
+        f"chain, by up to {np.ptp(medians):.1f}. Do not pool the chains. A wide mode can outweigh "
+        "a high one, so weigh them with `DiscreteHMC(continuous=True, tempering=True)`."
+    )
+    return verdict._replace(status="poorer mode", note=note)
+
+
+def _of_divergences(idata: Any) -> Verdict | None:
+    flags = [*statistics_of(idata, "diverging"), *statistics_of(idata, "dhmc_diverging")]
+    if not flags:
+        return None
+    counts = np.any([x.values > 0 for x in flags], axis=0).sum(axis=1)
+    if not counts.any():
+        return Verdict("ok")
+    note = (
+        f"NUTS diverged in {counts.sum()} of {flags[0].size} draws, in "
+        f"{named(flags[0]['chain'].values[counts > 0])}, so they may miss a part of the posterior. "
+        "Raise `target_accept`, or reparametrise."
+    )
+    return Verdict("diverging", note)
+
+
+def _of_round_trips(idata: Any) -> Verdict | None:
+    if not (found := statistics_of(idata, "dhmc_round_trips")):
+        return None
+    trips = found[0].values.sum(axis=1)
+    if not (is_few := trips < FEW_ROUND_TRIPS).any():
+        return Verdict("ok")
+    note = (
+        f"Tempering made fewer than {FEW_ROUND_TRIPS} round trips in "
+        f"{named(found[0]['chain'].values[is_few])}, so the weights of the modes may be far off. "
+        "Take more draws and a longer warm-up, with `tempering=True`."
+    )
+    return Verdict("few round trips", note)
+
+
+def _is_serious(warning: Any) -> bool:
+    return (
+        isinstance(warning, SamplerWarning)
+        and warning.level not in ("debug", "info")
+        and warning.kind not in _COUNTED_ELSEWHERE
+    )
+
+
+def _of_warnings(idata: Any) -> Verdict | None:
+    groups = ("warmup_sample_stats", "sample_stats")
+    if not (found := [x for group in groups for x in statistics_of(idata, "warning", group)]):
+        return None
+    senders: dict[str, dict[Any, None]] = defaultdict(dict)
+    for draws in found:
+        for chain, warnings in zip(draws["chain"].values, draws.values, strict=True):
+            for warning in filter(_is_serious, warnings):
+                senders[warning.message][chain] = None
+    notes = [f"From {named(chains)}: {message}" for message, chains in senders.items()]
+    if len(notes) > _SHOWN_WARNINGS:
+        notes[_SHOWN_WARNINGS:] = ["The statistic `warning` has more."]
+    return Verdict("warned" if notes else "ok", " ".join(notes))
+
+
+def of_statistics(idata: Any) -> Iterator[tuple[str, Verdict]]:
+    """A name and a verdict for each check whose statistic the trace has."""
+    checks = {
+        "divergences": _of_divergences,
+        "round trips": _of_round_trips,
+        "warnings": _of_warnings,
+    }
+    for name, check in checks.items():
+        if (verdict := check(idata)) is not None:
+            yield name, verdict
