@@ -29,7 +29,7 @@ def load():
 
 def main(quick=False):
     velocity = load()
-    with pm.Model(coords={"galaxy": range(len(velocity)), "component": range(3)}):
+    with pm.Model(coords={"galaxy": range(len(velocity)), "component": range(3)}) as model:
         weight = pm.Dirichlet("weight", np.ones(3), dims="component")
         mean = pm.Normal("mean", 20, 10, dims="component")
         sigma = pm.HalfNormal("sigma", 3)
@@ -46,12 +46,13 @@ def main(quick=False):
             step=step,
             random_seed=1,
             progressbar=not quick,
-            # PyMC's R-hat means nothing while the labels can switch.
-            compute_convergence_checks=False,
         )
 
-    print("\nQuantities that label switching leaves alone:")
-    print(dhmc.mixture_diagnostics(idata, "label").drop(columns="note").round(2))
+    # PyMC's R-hat means nothing if labels switch, and is undefined for one that never changes.
+    checks = dhmc.diagnose(idata, model=model)
+    print("\nCan the run be trusted?")
+    print(checks.drop(columns="note").round(2), *filter(None, checks["note"]), sep="\n")
+
     clusters = dhmc.point_partition(idata, "label").to_series()
     print("\nThe clusters of the best single partition, with velocities in 1000 km/s:")
     print(pd.Series(velocity).groupby(clusters).agg(["count", "min", "max"]).round(1))

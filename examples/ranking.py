@@ -33,7 +33,7 @@ def load():
 
 def main(quick=False):
     teams, home, away, goal_difference = load()
-    with pm.Model(coords={"place": range(len(teams))}):
+    with pm.Model(coords={"place": range(len(teams))}) as model:
         order = dhmc.Permutation("order", len(teams), dims="place")  # order[place] = team
         rank = pt.argsort(order)  # rank[team] = place
         home_advantage = pm.Normal("home_advantage", 0, 1)
@@ -54,11 +54,14 @@ def main(quick=False):
             progressbar=not quick,
         )
 
+    checks = dhmc.diagnose(idata, model=model)
+    print("\nCan the run be trusted?")
+    print(checks.drop(columns="note").round(2), *filter(None, checks["note"]), sep="\n")
+
     table = dhmc.rank_summary(idata, "order", items=teams, prob=0.9)
     table["top 3"] = dhmc.top_k_probabilities(idata, "order", 3, items=teams).to_series()
     print("\nThe teams' ranks, with 90% intervals and the probability of being in the top 3:")
     print(table.round(2))
-    print(f"\nLargest R-hat: {dhmc.discrete_summary(idata)['r_hat'].max():.2f}")
 
     dhmc.plot_ranks(idata, "order", items=teams).set_title("Bundesliga 2008/09")
     plt.savefig("ranking.png", dpi=150)

@@ -30,7 +30,7 @@ def load():
 
 def main(quick=False):
     X, y = load()
-    with pm.Model(coords={"predictor": X.columns}):
+    with pm.Model(coords={"predictor": X.columns}) as model:
         include = pm.Bernoulli("include", 0.5, dims="predictor")
         beta = pm.Normal("beta", 0, 0.5, dims="predictor")
         sigma = pm.HalfNormal("sigma", 1)
@@ -46,9 +46,11 @@ def main(quick=False):
             step=step,
             random_seed=1,
             progressbar=not quick,
-            # PyMC's R-hat is undefined for an indicator that never changes.
-            compute_convergence_checks=False,
         )
+
+    checks = dhmc.diagnose(idata, model=model)
+    print("\nCan the run be trusted?")
+    print(checks.drop(columns="note").round(2), *filter(None, checks["note"]), sep="\n")
 
     table = dhmc.inclusion_summary(idata, "include", coefficients="beta")
     table = table[["probability", "mcse", "mean", "mean_if_included"]]
@@ -56,7 +58,6 @@ def main(quick=False):
     print(table.sort_values("probability", ascending=False).round(2))
     print("\nSets of correlated predictors, of which at least one is needed:")
     print(dhmc.credible_sets(idata, "include", X).round(2))
-    print(f"\nLargest R-hat: {dhmc.discrete_summary(idata)['r_hat'].max():.2f}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
     dhmc.plot_inclusion(idata, "include", ax=left)

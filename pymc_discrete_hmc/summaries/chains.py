@@ -40,7 +40,7 @@ def statistics_of(idata: Any, name: str, group: str = "sample_stats") -> list[xr
         draws = statistics[known]
         draws = draws if "chain" in draws.dims else draws.expand_dims("chain")
         if "draw" in draws.dims and draws.size:
-            draws = draws.transpose(*SAMPLE, ...)
+            draws = draws.transpose(*SAMPLE, ...).compute()
             found += [draws[(..., *step)] for step in np.ndindex(draws.shape[2:])]
     return found
 

@@ -22,7 +22,8 @@ _FROZEN = (
     "No chain ever moved this continuous variable. See that its gradient is finite at the start, "
     "and that a step samples it."
 )
-_MODEL_HINT = " If it is only a function of the labels' order, pass `model`."
+_MODEL_HINT = " If it is a Deterministic that switches with the labels, pass `model`."
+_LABEL_FREE = ("clusters", "occupied components", "sorted")
 
 Row = tuple[str, Verdict]  # what was judged, and how it did
 
@@ -36,15 +37,15 @@ def _as_drawn(name: str, variable: Quantity, judge: Judge) -> Verdict:
 
 def _row(name: str, variables: dict[str, Quantity], structure: Structure, judge: Judge) -> Row:
     variable = variables[name]
-    if count := structure.label_counts.get(name):
-        return "clusters", judge(*of_partition(variable, count))
     if own := structure.own_component(name):
         return "occupied components", judge(own)
+    if count := structure.label_counts.get(name):
+        return "clusters", judge(*of_partition(variable, count))
     if switch := structure.switch_of(name):
         values = np.where(variables[switch].values, variable.values, 0)
         return f"times {switch}", judge(Quantity(values, variable.name_of, may_rest=True))
     verdict = _as_drawn(name, variable, judge)
-    if verdict.status in ("stuck", "unmixed", "slow"):
+    if verdict.mixes_badly:
         for form in structure.sorted_forms(name, verdict.failures):
             if (other := judge(form)).is_fine:
                 return "sorted", other
@@ -56,18 +57,19 @@ def _variable_rows(
 ) -> Iterator[tuple[str, Row]]:
     structure = Structure(variables, probes)
     rows = {name: _row(name, variables, structure, judge) for name in variables}
-    has_switched = any(judged in ("clusters", "sorted") for judged, _ in rows.values())
+    switching = {name for name, (judged, _) in rows.items() if judged in _LABEL_FREE}
     is_frozen = all(verdict.status == "constant" for _, verdict in rows.values())
     for name, (judged, verdict) in rows.items():
         if judged == "draws" and verdict.status == "constant":
             must_move = probes.is_free(name) if probes else is_frozen
             if must_move and not is_integer(variables[name].values):
                 verdict = Verdict("stuck", _FROZEN)
-        elif judged == "draws" and has_switched and verdict.status in ("stuck", "unmixed", "slow"):
+        elif judged == "draws" and verdict.mixes_badly and switching:
             if probes is None:
                 verdict = verdict._replace(note=verdict.note + _MODEL_HINT)
-            elif probes.is_deterministic(name):
-                continue  # it may switch in any way, and its inputs have rows
+            elif probes.inputs_of(name) & switching:
+                # It may switch in any way, and is right if they are.
+                judged, verdict = "by its inputs", Verdict("ok")
         yield name, (judged, verdict)
 
 
@@ -106,11 +108,12 @@ def diagnose(idata: Any, *, model: Any = None) -> pd.DataFrame:
     the worst among its sites.
     """
     if isinstance(idata, ZarrTrace):
-        idata = idata.to_inferencedata()
+        idata = idata.to_inferencedata(save_warmup=True)
     variables = variables_of(idata)
     posterior = posterior_of(idata)
     check_length(posterior.sizes["draw"])
-    chains = np.atleast_1d(posterior["chain"]) if "chain" in posterior.dims else np.array([0])
+    is_named = "chain" in posterior.coords or "chain" in posterior.dims
+    chains = np.atleast_1d(posterior["chain"] if is_named else 0)
     judge = Judge(chains, _FALSE_ALARMS / (len(variables) + 1))
     probes = probes_of(model, idata)
     rows = [*_variable_rows(variables, probes, judge), *_run_rows(idata, probes, judge)]

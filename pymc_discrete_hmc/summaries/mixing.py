@@ -43,7 +43,9 @@ def _within_chains(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     covariances = fft.irfft(power, length, axis=0)[: draws - draws % 2] / draws
     pairs = np.minimum.accumulate(covariances.reshape(-1, 2, sites).sum(axis=1)).clip(0)
     variance = np.maximum(covariances[0], _LEAST_VARIANCE)
-    long_run = variance + 2 * (pairs.sum(axis=0) - covariances[0])
+    # Centring a chain takes the variance of its mean from each lag in the sum.
+    kept = np.maximum(1 - 4 * np.count_nonzero(pairs, axis=0) / draws, 0.5)
+    long_run = variance - covariances[0] + (2 * pairs.sum(axis=0) - covariances[0]) / kept
     return variance, chains * draws * variance / np.maximum(long_run, variance)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.distributions.restaurant import is_restaurant
 from pymc_discrete_hmc.spaces.axes import model_sites
@@ -63,8 +64,11 @@ class Probes:
     def is_free(self, name: str) -> bool:
         return name in self._draws
 
-    def is_deterministic(self, name: str) -> bool:
-        return name in {variable.name for variable in self._model.deterministics}
+    def inputs_of(self, name: str) -> set[str]:
+        """The free variables from which a Deterministic is computed. Others have none."""
+        graphs = [variable for variable in self._model.deterministics if variable.name == name]
+        free = set(self._model.free_RVs)
+        return {variable.name for variable in ancestors(graphs, free) if variable in free}
 
     def is_restaurant(self, name: str) -> bool:
         return self.is_free(name) and is_restaurant(self._model[name])

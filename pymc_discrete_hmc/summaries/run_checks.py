@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_discrete_hmc.limits import FEW_ROUND_TRIPS
@@ -57,6 +58,18 @@ def _of_round_trips(idata: Any) -> Verdict | None:
     return Verdict("few round trips", note)
 
 
+def _stored_warnings(idata: Any, group: str) -> Iterator[xr.DataArray]:
+    """Each step's, by chain and draw. The `ZarrTrace` of PyMC 6 has a statistic for each field."""
+    yield from statistics_of(idata, "warning", group)
+    fields = [statistics_of(idata, f"warning_{x}", group) for x in ("type", "message", "level")]
+    for kinds, messages, levels in zip(*fields, strict=False):
+        warnings = np.full(kinds.shape, None)
+        for at in zip(*np.nonzero(kinds.values > 0), strict=True):
+            kind = WarningType(kinds.values[at])
+            warnings[at] = SamplerWarning(kind, str(messages.values[at]), str(levels.values[at]))
+        yield kinds.copy(data=warnings)
+
+
 def _is_serious(warning: Any) -> bool:
     return (
         isinstance(warning, SamplerWarning)
@@ -67,16 +80,16 @@ def _is_serious(warning: Any) -> bool:
 
 def _of_warnings(idata: Any) -> Verdict | None:
     groups = ("warmup_sample_stats", "sample_stats")
-    if not (found := [x for group in groups for x in statistics_of(idata, "warning", group)]):
+    if not (found := [x for group in groups for x in _stored_warnings(idata, group)]):
         return None
-    senders: dict[str, dict[Any, None]] = defaultdict(dict)
+    senders: dict[str, set[Any]] = defaultdict(set)
     for draws in found:
         for chain, warnings in zip(draws["chain"].values, draws.values, strict=True):
             for warning in filter(_is_serious, warnings):
-                senders[warning.message][chain] = None
-    notes = [f"From {named(chains)}: {message}" for message, chains in senders.items()]
+                senders[warning.message].add(chain)
+    notes = [f"From {named(sorted(chains))}: {message}" for message, chains in senders.items()]
     if len(notes) > _SHOWN_WARNINGS:
-        notes[_SHOWN_WARNINGS:] = ["The statistic `warning` has more."]
+        notes[_SHOWN_WARNINGS:] = ["The trace's `sample_stats` have more."]
     return Verdict("warned" if notes else "ok", " ".join(notes))
 
 

@@ -49,14 +49,15 @@ class Structure:
     def _parameters(self, count: int) -> list[list[str]]:
         """Each variable alone, and sets such as `sigma0` and `sigma1`."""
         names = list(self._values)
-        return [*([name] for name in names), *families(self._values, names, count)]
+        found = families(self._values, names, count)
+        alike = [x for x in found if len({self._values[name].dtype for name in x}) == 1]
+        return [*([name] for name in names), *alike]
 
     def _followers_of(self, name: str, count: int) -> Iterator[Follower]:
         labels = flat(self._variables[name])
         for members in self._parameters(count):
-            if name not in members and (
-                axes := component_axes(self._joined(members), labels, count)
-            ):
+            axes = None if name in members else component_axes(self._joined(members), labels, count)
+            if axes and (len(members) == 1 or axes[0] == 1):
                 yield Follower(members, name, axes)
 
     def _try_as_labels(self, name: str) -> None:

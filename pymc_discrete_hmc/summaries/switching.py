@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from pymc_discrete_hmc.summaries.traces import evenly_spaced
-from pymc_discrete_hmc.summaries.variables import is_integer, some_draws
+from pymc_discrete_hmc.summaries.variables import is_integer, is_ordering, some_draws
 
 _DRAWS = 400
 _SITES = 200
@@ -26,11 +26,12 @@ _CONTRAST = 0.3  # between pairs of sites that are often together, and pairs tha
 
 def could_be_labels(values: np.ndarray) -> bool:
     """Clusters have several members, unlike the values of a permutation or of a few counts."""
-    if not is_integer(values) or values[0, 0].size < _FEWEST_SITES:
+    if not is_integer(values) or values[0, 0].size < _FEWEST_SITES or is_ordering(values):
         return False
     few = some_draws(values, 10).reshape(-1, values[0, 0].size)
     in_use = np.mean([len(np.unique(row)) for row in few])
-    return 2 * in_use <= few.shape[1] and values.min() >= 0 and 0 < values.max() < _MOST_LABELS
+    has_members = bool(2 * in_use <= few.shape[1])
+    return has_members and values.min() >= 0 and 0 < values.max() < _MOST_LABELS
 
 
 def typical_sites(labels: np.ndarray) -> np.ndarray:

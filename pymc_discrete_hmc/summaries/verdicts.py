@@ -1,6 +1,6 @@
 """From the draws of a variable, or of quantities that stand for it, to a status and a cure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,10 @@ class Verdict(NamedTuple):
     @property
     def is_fine(self) -> bool:
         return self.status in ("ok", "constant")
+
+    @property
+    def mixes_badly(self) -> bool:
+        return self.status in ("stuck", "unmixed", "slow")
 
 
 def single(values: np.ndarray, name: str, *, may_rest: bool = False) -> Quantity:
@@ -101,9 +105,7 @@ class Judge(NamedTuple):
 
 
 def _stays(values: np.ndarray, chains: np.ndarray) -> str:
-    groups: Sequence[tuple[np.ndarray, float]] = [
-        (chains[values == value], float(value)) for value in np.unique(values)
-    ]
+    groups = [(chains[values == value], float(value)) for value in np.unique(values)]
     return "; ".join(f"{named(x)} stay{'s' * (len(x) == 1)} at {value:.6g}" for x, value in groups)
 
 

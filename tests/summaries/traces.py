@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import xarray as xr
+from scipy import signal
 
 
 def dataset(variables, coords):
@@ -31,3 +32,19 @@ def repeated(rows, counts, chains=2):
     """Draws in which each row has exactly its count, in a shuffled order."""
     draws = np.random.default_rng(0).permutation(np.repeat(rows, counts, axis=0))
     return draws.reshape(chains, -1, *draws.shape[1:])
+
+
+def autoregressive(rng, ess, shape):
+    """Standard normal draws of shape `(chain, draw, ...)`, each site with this effective size."""
+    ratio = shape[0] * shape[1] / ess
+    memory = (ratio - 1) / (ratio + 1)
+    noise = rng.standard_normal(shape, np.float32)
+    noise[:, 1:] *= np.sqrt(1 - memory**2)
+    return signal.lfilter([1], [1, -memory], noise, axis=1)
+
+
+def alarms(table):
+    """The bad rows of `diagnose`, with their status. Each must say what to do."""
+    bad = table[~table["status"].isin(["ok", "constant"])]
+    assert bad["note"].all()
+    return bad["status"].to_dict()
