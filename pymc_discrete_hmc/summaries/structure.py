@@ -27,6 +27,7 @@ class Follower(NamedTuple):
     members: list[str]  # its one variable, or one for each component
     labels: str
     axes: tuple[int, ...]
+    variance_left: float
 
 
 class Structure:
@@ -49,16 +50,18 @@ class Structure:
     def _parameters(self, count: int) -> list[list[str]]:
         """Each variable alone, and sets such as `sigma0` and `sigma1`."""
         names = list(self._values)
-        found = families(self._values, names, count)
+        # Any two plain words, such as `mean` and `weight`, would differ in just one.
+        found = families(self._values, [x for x in names if not x.isalpha()], count)
         alike = [x for x in found if len({self._values[name].dtype for name in x}) == 1]
         return [*([name] for name in names), *alike]
 
     def _followers_of(self, name: str, count: int) -> Iterator[Follower]:
         labels = flat(self._variables[name])
         for members in self._parameters(count):
-            axes = None if name in members else component_axes(self._joined(members), labels, count)
-            if axes and (len(members) == 1 or axes[0] == 1):
-                yield Follower(members, name, axes)
+            if name not in members:
+                for axes, left in component_axes(self._joined(members), labels, count):
+                    if len(members) == 1 or axes == (1,):
+                        yield Follower(members, name, axes, left)
 
     def _try_as_labels(self, name: str) -> None:
         count = int(self._values[name].max()) + 1
@@ -69,7 +72,8 @@ class Structure:
         for follower in followers:
             self._lengths.add(self._joined(follower.members).shape[follower.axes[0] + 1])
             for member in follower.members:
-                self._followers.setdefault(member, follower)
+                known = self._followers.get(member, follower)
+                self._followers[member] = min(known, follower, key=lambda x: x.variance_left)
 
     def _switches_alone(self, name: str, count: int) -> bool:
         """For labels whose parameters are not in the trace."""
@@ -93,14 +97,14 @@ class Structure:
 
     @functools.cached_property
     def _weighted_lengths(self) -> set[int]:
-        """Of a mixture whose labels are summed out: it has weights, and a parameter beside them."""
+        """Of a mixture whose labels are summed out: it has weights or transitions, and more."""
         lengths = set()
         for values in self._values.values():
-            if values.ndim == 3 and is_share(values):
+            if values.ndim in (3, 4) and len(set(values.shape[2:])) == 1 and is_share(values):
                 length = values.shape[2]
                 alike = sum(length in x.shape[2:] for x in self._values.values())
                 has_parameter = alike > 1 or families(self._values, list(self._values), length)
-                if has_parameter and np.allclose(some_draws(values, 20).sum(axis=1), 1):
+                if has_parameter and np.allclose(some_draws(values, 20).sum(axis=-1), 1):
                     lengths.add(length)
         return lengths
 

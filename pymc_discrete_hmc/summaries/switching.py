@@ -71,14 +71,18 @@ def _variance_left(values: np.ndarray, labels: np.ndarray, axes: tuple[int, ...]
     return own / other
 
 
-def component_axes(values: np.ndarray, labels: np.ndarray, count: int) -> tuple[int, ...] | None:
-    """The axes along which a variable switches with the labels, counted from 1, if it does."""
+def component_axes(
+    values: np.ndarray, labels: np.ndarray, count: int
+) -> Iterator[tuple[tuple[int, ...], float]]:
+    """The axes, counted from 1, along which a variable may switch with the labels. Each choice has
+    the share of the variance that it leaves: the least is the right one."""
     if not (choices := list(_axis_choices(values.shape[2:], count, labels.shape[2]))):
-        return None
+        return
     few, theirs = some_draws(values, _DRAWS), some_draws(labels, _DRAWS)[:, typical_sites(labels)]
-    left = {axes: _variance_left(few, theirs, axes) for axes in choices}
-    best = min(left, key=lambda axes: left[axes].mean())
-    return best if left[best].min() < _FOLLOWING else None
+    for axes in choices:
+        left = _variance_left(few, theirs, axes)
+        if left.min() < _FOLLOWING:
+            yield axes, float(left.mean())
 
 
 def _gains(labels: np.ndarray, count: int) -> np.ndarray:

@@ -244,7 +244,8 @@ def test_a_chains_own_warning_comes_through(backend):
     if backend == "zarr" and pytest.importorskip("zarr").__version__.startswith("2."):
         pytest.skip("PyMC 5 reads its own pickles back from Zarr, which numcodecs may refuse")
     with pm.Model():
-        pm.Bernoulli("z", 1e-9, shape=4)
+        z = pm.Bernoulli("z", 0.3, shape=7, initval=np.zeros(7, int))
+        pm.Potential("in threes", pm.math.switch(pm.math.eq(z.sum() % 3, 0), 0, -np.inf))
         store = ZarrTrace(draws_per_chunk=80) if backend == "zarr" else None
         table = diagnose(sample(DiscreteHMC(), keep_warning_stat=True, trace=store))
     assert alarms(table) == {"(warnings)": "warned"}

@@ -87,6 +87,8 @@ def test_other_spellings_of_the_parameters_switch_too(rng):
         p=draws["weight"][..., 0],
         mu_low=mean[..., 0],
         mu_high=mean[..., 1],
+        scales0=rng.normal([0, 0.2], 0.05, (*SHAPE, 2)) + mean[..., :1],
+        scales1=rng.normal([0, 0.2], 0.05, (*SHAPE, 2)) + mean[..., 1:],
         centre=np.stack([mean, -mean], axis=-1),
         matrix=mean[..., :, None] + 2 * mean[..., None, :],
     )
