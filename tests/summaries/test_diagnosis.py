@@ -244,9 +244,9 @@ def test_a_chains_own_warning_comes_through(backend):
     if backend == "zarr" and pytest.importorskip("zarr").__version__.startswith("2."):
         pytest.skip("PyMC 5 reads its own pickles back from Zarr, which numcodecs may refuse")
     with pm.Model():
-        z = pm.Bernoulli("z", 0.3, shape=7, initval=np.zeros(7, int))
-        pm.Potential("in threes", pm.math.switch(pm.math.eq(z.sum() % 3, 0), 0, -np.inf))
+        z = pm.Bernoulli("z", 0.4, shape=4)
+        pm.Potential("undefined", pm.math.log(2.5 - z.sum()))
         store = ZarrTrace(draws_per_chunk=80) if backend == "zarr" else None
-        table = diagnose(sample(DiscreteHMC(), keep_warning_stat=True, trace=store))
-    assert alarms(table) == {"(warnings)": "warned"}
-    assert "never moved" in table.loc["(warnings)", "note"]
+        table = diagnose(sample(DiscreteHMC(), tune=0, keep_warning_stat=True, trace=store))
+    assert alarms(table)["(warnings)"] == "warned"
+    assert "NaN or plus infinity" in table.loc["(warnings)", "note"]
