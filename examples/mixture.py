@@ -36,7 +36,7 @@ def main(quick=False):
         label = pm.Categorical("label", weight, dims="galaxy")
         pm.Normal("velocity", mean[label], sigma, observed=velocity, dims="galaxy")
 
-        step = dhmc.DiscreteHMC([label])
+        step = dhmc.DiscreteHMC(continuous=True)
         print(step.explain())
         idata = pm.sample(
             draws=300 if quick else 1500,

@@ -42,7 +42,7 @@ def main(quick=False):
         expected = home_advantage + goals_per_place * (rank[away] - rank[home])
         pm.Normal("goal_difference", expected, sigma, observed=goal_difference)
 
-        step = dhmc.DiscreteHMC([order])
+        step = dhmc.DiscreteHMC(continuous=True)
         print(step.explain())
         idata = pm.sample(
             draws=300 if quick else 1500,

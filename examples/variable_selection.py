@@ -36,7 +36,7 @@ def main(quick=False):
         sigma = pm.HalfNormal("sigma", 1)
         pm.Normal("y", X.to_numpy() @ (include * beta), sigma, observed=y)
 
-        step = dhmc.DiscreteHMC([include])
+        step = dhmc.DiscreteHMC(continuous=True)
         print(step.explain())
         idata = pm.sample(
             draws=500 if quick else 2500,

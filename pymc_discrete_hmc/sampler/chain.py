@@ -59,6 +59,7 @@ class _Progress:
     private_ratios: int = 0  # spent on draws that were not reported
     early_divergences: int = 0  # in the part of warm-up after the tuning has frozen
     is_frozen: bool = False
+    has_warned: bool = False
     has_seen_ties: bool = False
     has_underflowed: bool = False
     reached_caps: set[int] = dataclasses.field(default_factory=set)
@@ -163,21 +164,28 @@ class Chain:
             if self._has_nothing_to_learn():
                 self.end_warm_up()
         progress.draws += 1
-        stats = context.statistics()
-        stats["dhmc_ratios"] += progress.private_ratios + (
-            self._guide.take_ratios() if self._guide else 0
-        )
-        progress.private_ratios = 0
-        if divergences := stats.get("dhmc_divergences"):
-            progress.early_divergences = divergences if tune else progress.early_divergences
-            stats["dhmc_divergences"] -= progress.early_divergences
         point = point | self.state.to_point(self.sampler.variables)
         self._watch(tune)
         if self.sampler.caps and not tune:
             self._watch_caps(point)
+        stats = self._statistics(tune)
         if is_audited or not math.isfinite(stats["dhmc_logp"]):
             self.audit(point, stats["dhmc_logp"])
         return point, stats
+
+    def _statistics(self, tune: bool) -> dict[str, Any]:
+        """The draw's own, with what the chain has carried over."""
+        progress, stats = self._progress, self.context.statistics()
+        searched = self._guide.take_ratios() if self._guide else 0
+        stats["dhmc_ratios"] += progress.private_ratios + searched
+        progress.private_ratios = 0
+        if divergences := stats.get("dhmc_divergences"):
+            progress.early_divergences = divergences if tune else progress.early_divergences
+            stats["dhmc_divergences"] -= progress.early_divergences
+        progress.has_warned |= bool(self.context.warnings)
+        if "dhmc_has_warned" in stats:  # PyMC drops the warnings themselves from the trace
+            stats["dhmc_has_warned"] = np.bool_(progress.has_warned)
+        return stats
 
     def _is_waiting(self, tune: bool) -> bool:
         """Every move integrates the borrowed parents out, so none is made until they prove free."""
@@ -306,7 +314,7 @@ class Chain:
     def audit(self, point: Point, logp: float) -> None:
         progress = self._progress
         if not progress.has_seen_ties and (warning := self.sampler.ties.warning(point)):
-            progress.has_seen_ties = True
+            progress.has_seen_ties = progress.has_warned = True
             self.context.warnings.append(warning)
         for audit in self.context.audits:
             audit()

@@ -92,6 +92,7 @@ class DiscreteHMC(DiscreteStep):
         "dhmc_rounds": (np.int64, []),
         "dhmc_collapsed": (np.bool_, []),
         "dhmc_cluster_moves": (np.int64, []),
+        "dhmc_has_warned": (np.bool_, []),
     }
     _choose_schedule = staticmethod(choose_schedule)
 

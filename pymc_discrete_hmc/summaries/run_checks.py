@@ -81,7 +81,7 @@ def _is_serious(warning: Any) -> bool:
 def _of_warnings(idata: Any) -> Verdict | None:
     groups = ("warmup_sample_stats", "sample_stats")
     if not (found := [x for group in groups for x in _stored_warnings(idata, group)]):
-        return None
+        return _of_dropped_warnings(idata)
     senders: dict[str, set[Any]] = defaultdict(set)
     for draws in found:
         for chain, warnings in zip(draws["chain"].values, draws.values, strict=True):
@@ -90,7 +90,23 @@ def _of_warnings(idata: Any) -> Verdict | None:
     notes = [f"From {named(sorted(chains))}: {message}" for message, chains in senders.items()]
     if len(notes) > _SHOWN_WARNINGS:
         notes[_SHOWN_WARNINGS:] = ["The trace's `sample_stats` have more."]
-    return Verdict("warned" if notes else "ok", " ".join(notes))
+    return (
+        Verdict("warned", " ".join(notes))
+        if notes
+        else _of_dropped_warnings(idata) or Verdict("ok")
+    )
+
+
+def _of_dropped_warnings(idata: Any) -> Verdict | None:
+    if not (flags := statistics_of(idata, "dhmc_has_warned")):
+        return None
+    if not (has_warned := np.any([x.values > 0 for x in flags], axis=(0, 2))).any():
+        return Verdict("ok")
+    note = (
+        f"A warning came from {named(flags[0]['chain'].values[has_warned])}, as of rival modes or "
+        "of a variable that never moved. Read it in PyMC's log."
+    )
+    return Verdict("warned", note)
 
 
 def of_statistics(idata: Any) -> Iterator[tuple[str, Verdict]]:

@@ -29,6 +29,7 @@ STATS += [
     "dhmc_paired_moves",
     "dhmc_passes",
     "dhmc_cluster_moves",
+    "dhmc_has_warned",
     "dhmc_rounds",
     "dhmc_collapsed",
 ]

@@ -191,6 +191,14 @@ def test_too_few_round_trips_are_reported(rng):
     assert "in chain 1," in table.loc["(round trips)", "note"]
 
 
+def test_a_warning_that_pymc_has_dropped_still_counts():
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.5, shape=3)
+        pm.Potential("broken", pm.math.switch(z.sum() > 2, np.nan, 0.0))
+        idata = sample(DiscreteHMC(sweeps=1), initvals={"z": np.zeros(3, int)}, tune=60)
+    assert alarms(diagnose(idata))["(warnings)"] == "warned"
+
+
 def test_stored_warnings_are_repeated_but_not_news(rng):
     stored = np.full(SHAPE, None)
     stored[0, 0] = SamplerWarning(WarningType.CONVERGENCE, "Warm-up chose 3 sweeps.", "info")
