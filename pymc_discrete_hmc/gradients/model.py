@@ -13,6 +13,7 @@ from pymc_discrete_hmc.gradients.lowering.lowering import Lowering, NoCircuit, b
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.density import Density, Domain
 from pymc_discrete_hmc.ratios.graph.facts import Facts
+from pymc_discrete_hmc.ratios.graph.ranges import range_of_type
 from pymc_discrete_hmc.ratios.graph.ties import Ties
 from pymc_discrete_hmc.ratios.rolling.roller import rolled
 from pymc_discrete_hmc.ratios.verdicts import Verdicts
@@ -29,7 +30,7 @@ class ModelCircuit:
         shapes = [*(x.shape for x in density.domains), *(x.shape for x in density.others.values())]
         sizes = list(map(math.prod, shapes))
         check_size(sum(sizes))
-        ends = [np.tile(_bounds(v), (x.size, 1)) for v, x in density.others.items()]
+        ends = [np.tile(range_of_type(v), (x.size, 1)) for v, x in density.others.items()]
         self.circuit = Circuit(*np.concatenate([np.c_[sites.lower, sites.upper], *ends]).T)
         parts = np.split(self.circuit.inputs, np.cumsum(sizes)[:-1])
         self.inputs: dict[Variable, Ints] = {
@@ -72,10 +73,3 @@ def _weighty(fragile: list[Variable], outputs: list[Variable], ties: Ties) -> li
     """
     used = beside_checks(outputs)
     return [v for v in fragile if v in used or not ties.drift_into(v.owner).sources]
-
-
-def _bounds(variable: Variable) -> tuple[float, float]:
-    dtype = np.dtype(variable.type.dtype)
-    if dtype.kind == "f":
-        return -np.inf, np.inf
-    return (0, 1) if dtype.kind == "b" else (float(np.iinfo(dtype).min), float(np.iinfo(dtype).max))

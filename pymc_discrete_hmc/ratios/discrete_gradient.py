@@ -24,12 +24,12 @@ from pymc_discrete_hmc.compat import READS, WRITES, indices_of
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.ratios.density import Density
 from pymc_discrete_hmc.ratios.graph.compiled import compile_part
+from pymc_discrete_hmc.ratios.graph.drift import STEPWISE
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, stabilised
 
 _STEEPEST = 700.0  # stands for the slope to an impossible state: infinity times 0 would be NaN
-_STEPS = {"IntDiv", "Mod", "Floor", "Ceil", "Trunc", "Sign", "RoundHalfToEven"}
-_STEPS |= {"RoundHalfAwayFromZero", "AND", "OR", "XOR", "Invert"}
+_STEPS = (*STEPWISE, "Mod", "AND", "OR", "XOR", "Invert", "Cast")
 _REARRANGING = (DimShuffle, Reshape, SpecifyShape, *READS)
 _KEEPING_VALUES = (*_REARRANGING, CheckAndRaise, ScalarFromTensor, TensorFromXTensor)
 
@@ -171,7 +171,7 @@ class _RealCopy:
             dtype.kind == "f" or (dtype != "bool" and _dtype(first).kind != "f")
         ):
             return inputs
-        if isinstance(op, Elemwise) and (dtype == "bool" or name in (*_STEPS, "Cast")):
+        if isinstance(op, Elemwise) and (dtype == "bool" or name in _STEPS):
             return [self._stepwise(node)]
         return _remade(node, inputs)
 

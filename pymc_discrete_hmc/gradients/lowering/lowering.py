@@ -19,6 +19,7 @@ from pymc_discrete_hmc.gradients.lowering.blocks import Block, PyTensorBlock
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
 from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
+from pymc_discrete_hmc.ratios.graph.ranges import range_of_type
 from pymc_discrete_hmc.ratios.lowering import operation_name
 
 
@@ -116,8 +117,7 @@ class Lowering:
         dtype = np.dtype(variable.type.dtype)
         if dtype.kind == "f" or dtype == np.int64:
             return True
-        ends = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        return self.circuit.lie_within(nodes, *ends)
+        return self.circuit.lie_within(nodes, *range_of_type(variable))
 
     def _by_pytensor(self, outputs: Sequence[Variable]) -> list[Ints]:
         """Along with whatever lies behind them and has no fixed shape."""

@@ -24,7 +24,7 @@ from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
 from pymc_discrete_hmc.ratios.graph.linear import applied_to, data_of, is_product, is_sum
 from pymc_discrete_hmc.ratios.graph.ranges import SELECTIONS, Ranges
 
-ROUNDINGS = ("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero")
+STEPWISE = ("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "Sign", "IntDiv")
 
 _COPIES = ("Cast", "Identity", "Second", "Switch", "Neg", "Abs", "Clip")
 _COPIES_OR_EXTREMES = (*_COPIES, "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum")
@@ -109,7 +109,7 @@ class Drifts:
         name = scalar_name(variable.owner.op)
         if isinstance(node.op, OpFromGraph) and not isinstance(node.op, Softmax):
             return self(inlined_outputs(node)[variable.index])
-        if name in (*ROUNDINGS, "Sign", "IntDiv"):
+        if name in STEPWISE:
             return Drift(Grade.SHORT)
         operands = node.inputs[1:] if name in ("Switch", "Second") else data_of(node) or node.inputs
         found = joined([self(v) for v in operands])

@@ -118,7 +118,7 @@ _ELEMENTWISE: dict[str, Callable[..., Range]] = {
 }
 
 
-def _range_of_type(variable: Variable) -> Range:
+def range_of_type(variable: Variable) -> Range:
     if not is_array(variable) or (dtype := np.dtype(variable.type.dtype)).kind == "f":
         return ANY
     if dtype.kind == "b":
@@ -144,13 +144,13 @@ class Ranges:
 
     def _of_leaf(self, variable: Variable) -> Range:
         if variable not in self._facts or not is_array(variable):
-            return _range_of_type(variable)
+            return range_of_type(variable)
         values = np.asarray(self._facts[variable])
         low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
         return (low, high) if low <= high else ANY
 
     def _in_type(self, variable: Variable, found: Range) -> Range:
-        low, high = limits = _range_of_type(variable)
+        low, high = limits = range_of_type(variable)
         if limits == ANY:
             return found
         return _whole(found) if low <= found[0] and found[1] <= high else limits

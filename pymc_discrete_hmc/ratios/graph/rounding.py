@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from pymc_discrete_hmc.ratios.graph.drift import STEPWISE
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, scalar_name, step_for
 
 _RUNS, _MARGIN = 3, 8.0
 _LAST_PLACES = 4.0  # the size of the errors that are put in
-_STEPWISE = ("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "Sign", "IntDiv")
 
 
 def rounding_allowance(program: Program, arguments: Sequence[Any]) -> float:
@@ -41,7 +41,7 @@ def _largest_change(program: Program, arguments: Sequence[Any]) -> float:
         for _ in range(_RUNS):
             noisy = clean | {v: _disturbed(x, rng) for v, x in inputs.items()}
             for node, step in steps:
-                if _is_float(clean[node.outputs[0]]) and scalar_name(node.op) not in _STEPWISE:
+                if _is_float(clean[node.outputs[0]]) and scalar_name(node.op) not in STEPWISE:
                     results = [_disturbed(x, rng) for x in step(*map(noisy.get, node.inputs))]
                     noisy.update(zip(node.outputs, results, strict=False))
             errors.append(sum(_distance(noisy[v], clean[v]) for v in program.outputs))

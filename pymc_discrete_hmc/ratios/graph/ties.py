@@ -14,7 +14,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.math import All, Any
 
 from pymc_discrete_hmc.compat import IfElse
-from pymc_discrete_hmc.ratios.graph.drift import ROUNDINGS, Drift, Drifts, is_float, joined
+from pymc_discrete_hmc.ratios.graph.drift import STEPWISE, Drift, Drifts, is_float, joined
 from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name
 from pymc_discrete_hmc.ratios.graph.linear import data_of
 
@@ -32,7 +32,7 @@ def may_jump(node: Apply) -> bool:
     if name:
         is_whole = name not in ("IsNan", "IsInf") and not is_float(node.outputs[0])
         is_test = name == "Switch" and is_float(node.inputs[0])
-        return is_whole or is_test or name in (*ROUNDINGS, "Sign", "Mod", "IntDiv")
+        return is_whole or is_test or name in (*STEPWISE, "Mod")
     if isinstance(op, HasInnerGraph):
         return any(map(may_jump, op.fgraph.toposort()))
     is_known = type(getattr(op, "scalar_op", op)).__module__.startswith(_TRUSTED)

@@ -7,9 +7,8 @@ import numpy as np
 
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Expr
-from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.paths import Index, Path, Shape
-from pymc_discrete_hmc.ratios.ir.tensors import Groups, Table, Tensor
+from pymc_discrete_hmc.ratios.ir.tensors import Groups, Places, Table, Tensor
 
 
 class Steps(Tensor):
@@ -25,13 +24,6 @@ class Steps(Tensor):
     def element(self, index: Index) -> Expr:
         entry = ex.literal(0) if self.axis is None else index[self.axis]
         return entry * self.values.step + self.values.start
-
-
-class Places(Table):
-    """A fixed index array with entries from 0 to `length - 1`."""
-
-    def __init__(self, layout: Layout, values: np.ndarray, length: int) -> None:
-        super().__init__(layout, values.astype(np.int64), values.shape, (0, length - 1))
 
 
 class Gather(Tensor):

@@ -132,9 +132,11 @@ class Table(Tensor):
         )
 
 
-def integer_table(layout: Layout, values: np.ndarray, below: int) -> Table:
-    """A table of the compiler's own making, with entries from 0 to `below - 1`."""
-    return Table(layout, values.astype(np.int64), values.shape, (0, below - 1))
+class Places(Table):
+    """A fixed index array with entries from 0 to `length - 1`."""
+
+    def __init__(self, layout: Layout, values: np.ndarray, length: int) -> None:
+        super().__init__(layout, values.astype(np.int64), values.shape, (0, length - 1))
 
 
 class Groups:
@@ -144,8 +146,8 @@ class Groups:
         order = np.argsort(keys, axis=None, kind="stable")
         starts = np.searchsorted(keys.ravel()[order], np.arange(count + 1))
         self._size = int(starts[-1] - starts[0])
-        self._starts = integer_table(layout, starts - starts[0], self._size + 1)
-        self._members = integer_table(layout, order[starts[0] : starts[-1]], keys.size)
+        self._starts = Places(layout, starts - starts[0], self._size + 1)
+        self._members = Places(layout, order[starts[0] : starts[-1]], keys.size)
 
     def span(self, key: Expr) -> tuple[Expr, Expr]:
         return self._starts.at([key]), self._starts.at([key + 1])

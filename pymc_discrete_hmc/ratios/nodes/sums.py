@@ -5,10 +5,9 @@ import math
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.code import Code
 from pymc_discrete_hmc.ratios.ir.expressions import Expr, Kind
-from pymc_discrete_hmc.ratios.ir.gather import Places
 from pymc_discrete_hmc.ratios.ir.layout import Layout
 from pymc_discrete_hmc.ratios.ir.paths import Index, Shape, dirty, prune
-from pymc_discrete_hmc.ratios.ir.tensors import Groups, Tensor
+from pymc_discrete_hmc.ratios.ir.tensors import Groups, Places, Tensor
 from pymc_discrete_hmc.ratios.nodes.stored import Stored
 from pymc_discrete_hmc.ratios.runtime.linear_algebra import CANCELLATION
 

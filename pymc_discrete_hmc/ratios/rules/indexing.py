@@ -9,9 +9,9 @@ from pytensor.graph import Apply, Variable
 from pymc_discrete_hmc.compat import READS, indices_of
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.ir import expressions as ex
-from pymc_discrete_hmc.ratios.ir.gather import Places, Steps, arrange, gather
+from pymc_discrete_hmc.ratios.ir.gather import Steps, arrange, gather
 from pymc_discrete_hmc.ratios.ir.paths import Shape
-from pymc_discrete_hmc.ratios.ir.tensors import Tensor, elementwise
+from pymc_discrete_hmc.ratios.ir.tensors import Places, Tensor, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 
 Entry: TypeAlias = slice | Variable | np.ndarray | None

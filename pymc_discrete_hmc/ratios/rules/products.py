@@ -16,9 +16,9 @@ from pymc_discrete_hmc.ratios.graph.evaluate import scalar_name
 from pymc_discrete_hmc.ratios.graph.facts import Facts
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
-from pymc_discrete_hmc.ratios.ir.gather import Places, gather
+from pymc_discrete_hmc.ratios.ir.gather import gather
 from pymc_discrete_hmc.ratios.ir.paths import Shape
-from pymc_discrete_hmc.ratios.ir.tensors import Table, Tensor, cast, elementwise, reshape
+from pymc_discrete_hmc.ratios.ir.tensors import Places, Table, Tensor, cast, elementwise, reshape
 from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 from pymc_discrete_hmc.ratios.nodes.product import MatrixVector
 from pymc_discrete_hmc.ratios.nodes.sums import SegmentSum

@@ -10,9 +10,9 @@ from pytensor.graph import Variable
 from pymc_discrete_hmc.compat import WRITES
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Kind
-from pymc_discrete_hmc.ratios.ir.gather import Places, Steps, broadcast
+from pymc_discrete_hmc.ratios.ir.gather import Steps, broadcast
 from pymc_discrete_hmc.ratios.ir.paths import Shape
-from pymc_discrete_hmc.ratios.ir.tensors import Lazy, Tensor, cast, elementwise
+from pymc_discrete_hmc.ratios.ir.tensors import Lazy, Places, Tensor, cast, elementwise
 from pymc_discrete_hmc.ratios.lowering import Lowering, rule_for
 from pymc_discrete_hmc.ratios.nodes.sums import ScatterSum, SegmentSum
 from pymc_discrete_hmc.ratios.rules.indexing import picks_of
