@@ -37,9 +37,7 @@ class Density:
     statistics: Sequence[Variable] = ()  # tensors whose changes are wanted too
     compile_kwargs: Mapping[str, Any] = field(default_factory=dict)
     most_sums: int = 0  # cells of the graph's own sums over the sites, to list after them
-    wants_label_table: bool = (
-        False  # if the sites are independent, keep a table of all their labels
-    )
+    wants_label_table: bool = False  # of all the sites' labels, kept if those are independent
 
     def __post_init__(self) -> None:
         """Spell out what PyTensor leaves to its backend, so that all evaluators agree on it."""

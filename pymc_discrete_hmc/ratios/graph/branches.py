@@ -92,8 +92,7 @@ class _Marker:
             return {}
         found = {}
         lengths = self._facts.partial_shape(node.inputs[0])
-        indices = integer_indices(node)
-        for index, axis in indices:
+        for index, axis in integer_indices(node):
             low, high = self._ranges(index)
             length = lengths[axis]
             is_alone = sum(v is index for v in node.inputs) == 1
@@ -140,9 +139,8 @@ class _Marker:
         return moved + [marks[v].any() for v in others]
 
     def _counts(self, variable: Variable) -> Variable:
-        return _spread(self._marks.get(variable, pt.constant(np.False_)), variable).astype(
-            "float64"
-        )
+        mark = self._marks.get(variable, pt.constant(np.False_))
+        return _spread(mark, variable).astype("float64")
 
 
 def _like(index: Variable, value: Variable) -> Variable:

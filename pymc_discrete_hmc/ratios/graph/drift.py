@@ -106,7 +106,7 @@ class Drifts:
 
     def _of_output(self, variable: Variable) -> Drift:
         node = variable.owner
-        name = scalar_name(variable.owner.op)
+        name = scalar_name(node.op)
         if isinstance(node.op, OpFromGraph) and not isinstance(node.op, Softmax):
             return self(inlined_outputs(node)[variable.index])
         if name in STEPWISE:
@@ -135,7 +135,7 @@ class Drifts:
         self, variable: Variable, operands: Sequence[Variable], found: Drift
     ) -> tuple[Grade, int]:
         node = variable.owner
-        name = scalar_name(variable.owner.op)
+        name = scalar_name(node.op)
         is_moved = bool(data_of(node)) and not is_sum(node)
         if name in _COPIES_OR_EXTREMES or is_moved or isinstance(node.op, SELECTIONS):
             return found.grade, found.places
@@ -163,7 +163,7 @@ class Drifts:
 
     def _is_relative(self, variable: Variable, operands: Sequence[Variable], found: Drift) -> bool:
         node = variable.owner
-        name = scalar_name(variable.owner.op)
+        name = scalar_name(node.op)
         if name in _POSITIVE or isinstance(
             getattr(node.op, "core_op", node.op), Softmax | Cholesky
         ):
@@ -185,7 +185,7 @@ class Drifts:
 
     def _gathered(self, variable: Variable, size: Variable) -> Variable:
         node = variable.owner
-        name = scalar_name(variable.owner.op)
+        name = scalar_name(node.op)
         if isinstance(node.op, OpFromGraph):
             return self.magnitude(inlined_outputs(node)[variable.index])
         if data_of(node):

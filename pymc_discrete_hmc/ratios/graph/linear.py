@@ -45,7 +45,7 @@ def data_of(node: Apply) -> list[Variable]:
 def applied_to(variable: Variable, mark: Callable[[Variable], Variable]) -> Variable:
     """The variable as it would be with `mark(x)`, an array of doubles, in place of its data `x`."""
     node = variable.owner
-    places = data_places(variable.owner)
+    places = data_places(node)
     inputs = [mark(v) if k in places else v for k, v in enumerate(node.inputs)]
     if isinstance(node.op, CheckAndRaise):
         return inputs[0]

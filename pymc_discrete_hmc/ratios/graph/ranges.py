@@ -157,7 +157,7 @@ class Ranges:
 
     def _of_output(self, variable: Variable) -> Range:
         node = variable.owner
-        name = scalar_name(variable.owner.op)
+        name = scalar_name(node.op)
         if name == "TrueDiv" and _is_share(*node.inputs) and self(node.inputs[0])[0] >= 0:
             return 0.0, 1.0
         if name == "Mod" and (divisor := self(node.inputs[1]))[0] > 0:

@@ -117,7 +117,7 @@ class Ties(Drifts):
     def nearness(self, variable: Variable) -> Variable:
         """For a fragile variable: whether each element is within rounding distance of a tie."""
         node = variable.owner
-        name = scalar_name(variable.owner.op)
+        name = scalar_name(node.op)
         tolerance = self.drift_into(node).tolerance
         if sides := _sides(node):
             a, b = sides

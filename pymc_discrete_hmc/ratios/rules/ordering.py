@@ -32,11 +32,9 @@ def lower_cumulative_sum(op: Any, variable: Variable, lowering: Lowering) -> Ten
     is_swapped = any(getattr(path.source, "is_permutation", False) for path in x.paths)
     dense = x.size == x.shape[-1] > 1 and not is_swapped
     sums = _swap_with_last(CumulativeSum(lowering.layout, x, dense), axis)
-    return (
-        sums
-        if sums.kind is Kind.FLOAT
-        else elementwise(lambda v: as_dtype(v, variable.dtype), sums)
-    )
+    if sums.kind is Kind.FLOAT:
+        return sums
+    return elementwise(lambda v: as_dtype(v, variable.dtype), sums)
 
 
 @rule_for(SortOp, ArgSortOp)

@@ -67,16 +67,15 @@ def lower_logical(op: Any, variable: Variable, lowering: Lowering) -> Tensor:
 @rule_for(Max, Min, Prod)
 def lower_fold(op: Any, variable: Variable, lowering: Lowering) -> Tensor | None:
     if not isinstance(op, Prod):
-        return _fold(op, lowering(variable.owner.inputs[0]), _axes(op, variable), lowering)
+        operation: Operation = "max" if isinstance(op, Max) else "min"
+        return _fold(operation, lowering(variable.owner.inputs[0]), _axes(op, variable), lowering)
     if _changes_terms(variable):
         return None
     x = lowering(variable.owner.inputs[0].astype(op.acc_dtype or variable.dtype))
-    return wrapped(_fold(op, x, _axes(op, variable), lowering), variable.dtype)
+    return wrapped(_fold("product", x, _axes(op, variable), lowering), variable.dtype)
 
 
-def _fold(op: Any, x: Tensor, axes: tuple[int, ...], lowering: Lowering) -> Tensor:
-    operation: Operation = "max" if isinstance(op, Max) else "min"
-    operation = "product" if isinstance(op, Prod) else operation
+def _fold(operation: Operation, x: Tensor, axes: tuple[int, ...], lowering: Lowering) -> Tensor:
     reduce = {"max": pt.max, "min": pt.min, "product": pt.prod}[operation]
     if lifted := lift_reduction(reduce, x, axes, lowering):
         return lifted
