@@ -30,7 +30,7 @@ class Sampled(Stored):
 
 
 class Adjacent(Sampled):
-    """Sampled that follow one another, and are read where they lie."""
+    """Sites that follow one another, and are read where they lie."""
 
     def __init__(
         self, layout: Layout, shape: Shape, bounds: tuple[int, int], firsts: Sequence[int]

@@ -1,4 +1,4 @@
-"""Sampled that no term ties together: a table of every label's log weight replaces all caches."""
+"""Sites that no term ties together: a table of every label's log weight replaces all caches."""
 
 import math
 import operator

@@ -1,1 +1,1 @@
-"""Hand-written routines that generated code calls. They take offsets into the buffer."""
+"""Hand-written routines that generated code calls. They take pointers into the buffer."""
