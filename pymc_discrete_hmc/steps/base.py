@@ -169,6 +169,7 @@ class DiscreteStep(BlockedStep):
     def _draw(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self._chain is None:
             self._chain, point = self._start_chain(point)
+            self._chain.context.warnings[:0] = self._warnings  # so that its statistics count them
         point, stats = self._chain.draw(point, self.tune)
         if self._anchor is None and not self.tune:
             self._anchor = {name: np.copy(value) for name, value in point.items()}
@@ -176,7 +177,7 @@ class DiscreteStep(BlockedStep):
             self._draws_left -= 1
         context = self._chain.context
         self._report(stats, context)
-        has_message = self._warnings or context.warnings or context.news
+        has_message = context.warnings or context.news
         stats["warning"] = self._take_message(context) if has_message else None
         return point, [stats]
 
@@ -213,7 +214,7 @@ class DiscreteStep(BlockedStep):
 
     def _take_message(self, context: Context) -> SamplerWarning:
         """This statistic is the only channel from a worker process to the user."""
-        texts = [*self._warnings, *context.warnings]
+        texts = list(context.warnings)
         message = "\n".join(f"{type(self).__name__}: {text}" for text in texts or context.news)
         for channel in (self._warnings, context.warnings, context.news):
             channel.clear()

@@ -54,6 +54,13 @@ def test_after_a_wrong_collapse_the_written_model_is_sampled_with_its_parents(wr
     assert not assert_mixture_is_exact(step, model, 2000, step)["dhmc_collapsed"]
 
 
+def test_a_failed_audit_stays_in_the_statistics(wrong_family):
+    with mixture() as model:
+        step = DiscreteHMC(rng=1, compile_kwargs=INTERPRETED)
+    point, (_,) = messages(step, perturbed_point(model), 3)
+    assert step.step(point)[1][0]["dhmc_has_warned"]
+
+
 class Drifting(Update):
     """Moves a parent without a word, once it is switched on."""
 
