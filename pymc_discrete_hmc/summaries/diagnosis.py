@@ -61,7 +61,7 @@ def _variable_rows(
     is_frozen = all(verdict.status == "constant" for _, verdict in rows.values())
     for name, (judged, verdict) in rows.items():
         if judged == "draws" and verdict.status == "constant":
-            must_move = probes.is_free(name) if probes else is_frozen
+            must_move = probes.has_free(name) if probes else is_frozen
             if must_move and not is_integer(variables[name].values):
                 verdict = Verdict("stuck", _FROZEN)
         elif judged == "draws" and verdict.mixes_badly and switching:

@@ -76,7 +76,7 @@ def _verdict(series: np.ndarray, worst: np.ndarray, chains: np.ndarray) -> tuple
 
 def series_row(series: np.ndarray, chains: np.ndarray) -> dict[str, Any]:
     """One row of a table of diagnostics, for a `(chain, draw)` series."""
-    _halves(series)
+    check_length(series.shape[1])
     values, counts = np.unique(series, return_counts=True)
     if len(values) == 1:
         return {"ess": np.nan, "r_hat": 1.0, "status": "constant", "note": ""}

@@ -19,6 +19,7 @@ from pymc_discrete_hmc.summaries.traces import (
     one_draw,
     posterior_of,
 )
+from pymc_discrete_hmc.summaries.variables import family_name
 
 _PROBES = 6
 _LOGP_DRAWS = 100  # of a chain
@@ -64,6 +65,10 @@ class Probes:
     def is_free(self, name: str) -> bool:
         return name in self._draws
 
+    def has_free(self, name: str) -> bool:
+        """For the name of a variable, or of a family such as `x_*`."""
+        return self.is_free(name) or name in map(family_name, self._draws)
+
     def inputs_of(self, name: str) -> set[str]:
         """The free variables from which a Deterministic is computed. Others have none."""
         graphs = [variable for variable in self._model.deterministics if variable.name == name]
@@ -103,9 +108,8 @@ class Probes:
         changed = np.where(is_on, values, np.roll(values, 1, axis=0))
         old = self._terms(self._at(self._rows))
         new = self._terms(self._at(self._rows, **{name: changed}))
-        return np.count_nonzero(~np.isclose(old, new, rtol=1e-9).all(axis=0)) == 1 and bool(
-            np.isfinite(new).all()
-        )
+        readers = np.flatnonzero(~np.isclose(old, new, rtol=1e-9).all(axis=0)).tolist()
+        return readers == [list(self._draws).index(name)] and bool(np.isfinite(new).all())
 
     def logp(self) -> np.ndarray | None:
         """At evenly spaced draws of each chain. None unless the model gives all of them one."""

@@ -37,7 +37,8 @@ class Evaluator:
         self._model = model
         self._inputs = list(free.values())
         logps = conditional_logp(self._values, warn_rvs=False)
-        self._terms = self._program([*logps.values(), *self._of_values(model.potentials)])
+        priors = [logps.pop(value) for value in self._inputs]
+        self._terms = self._program([*priors, *logps.values(), *self._of_values(model.potentials)])
 
     def _of_values(self, graphs: Sequence[Any]) -> list[Any]:
         return list(replace_rvs_by_values(graphs, rvs_to_values=self._values)) if graphs else []
@@ -49,6 +50,7 @@ class Evaluator:
         return program(*(np.asarray(draws[v.name][row], v.type.dtype) for v in self._inputs))
 
     def terms(self, draws: Draws, row: int) -> np.ndarray:
+        """Those of the free variables come first, in the model's order."""
         return np.array([np.sum(x, dtype=float) for x in self._run(self._terms, draws, row)])
 
     def deterministic(self, name: str, draws: Draws, rows: np.ndarray) -> np.ndarray:

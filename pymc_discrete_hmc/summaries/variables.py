@@ -65,6 +65,10 @@ def stacked(members: list[Quantity]) -> Quantity:
     return Quantity(values, lambda site: members[site // size].name_of(site % size))
 
 
+def family_name(name: str) -> str:
+    return re.sub(r"\d+", "*", name)
+
+
 def variables_of(idata: Any) -> dict[str, Quantity]:
     """All that have numbers for draws. Those made in a loop are one, with a name such as `z_*`."""
     posterior = posterior_of(idata)
@@ -74,7 +78,7 @@ def variables_of(idata: Any) -> dict[str, Quantity]:
         is_copy = is_transformed_name(name) and get_untransformed_name(name) in posterior
         if "draw" in draws.dims and draws.dtype.kind in "biuf" and draws.size and not is_copy:
             found = _quantity(draws_of(idata, name))
-            key = re.sub(r"\d+", "*", name), found.values.shape, found.values.dtype
+            key = family_name(name), found.values.shape, found.values.dtype
             families[key][name] = found
     variables: dict[str, Quantity] = {}
     for (pattern, *_), members in families.items():

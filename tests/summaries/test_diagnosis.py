@@ -123,6 +123,13 @@ def test_variables_made_in_a_loop_share_a_row(rng):
     assert table.loc["x_*", "note"].startswith("x_17: ")
 
 
+def test_a_frozen_family_is_stuck(rng):
+    with pm.Model() as model:
+        names = [pm.Normal(f"x_{k}").name for k in range(21)]
+    idata = trace(None, {"lp": rng.normal(size=SHAPE)}, **dict.fromkeys(names, np.zeros(SHAPE)))
+    assert alarms(diagnose(idata, model=model)) == {"x_*": "stuck"}
+
+
 def selection(rng):
     """While it is switched off, a coefficient hardly moves."""
     include = (rng.random((*SHAPE, 5)) < [1, 0.5, 0.5, 0, 0]).astype(int)
@@ -137,10 +144,12 @@ def test_coefficients_count_only_while_they_are_on(rng):
     assert alarms(diagnose(trace(include=include, beta=beta))) == {"beta": "unmixed"}
 
 
-@pytest.mark.parametrize("is_product", [True, False])
-def test_the_model_says_whether_indicators_are_a_switch(rng, is_product):
+@pytest.mark.parametrize(
+    ("prior", "is_product"), [(pm.Normal, True), (pm.Normal, False), (pm.Flat, False)]
+)
+def test_the_model_says_whether_indicators_are_a_switch(rng, prior, is_product):
     with pm.Model() as model:
-        z, b = pm.Bernoulli("include", 0.5, shape=5), pm.Normal("beta", shape=5)
+        z, b = pm.Bernoulli("include", 0.5, shape=5), prior("beta", shape=5)
         pm.Normal("y", z * b if is_product else z + b, observed=np.ones(5))
     include, beta = selection(rng)
     idata = trace(None, {"lp": rng.normal(size=SHAPE)}, include=include, beta=beta)
