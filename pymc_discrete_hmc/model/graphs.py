@@ -1,4 +1,4 @@
-"""Small operations on graphs that the families share."""
+"""Small operations on PyTensor graphs."""
 
 from collections.abc import Collection, Iterable, Sequence
 
