@@ -98,7 +98,9 @@ def _extra_passes(parts: Parts, scan: Scan) -> list[Update]:
     if not (redraws or (is_large and other_values <= _FEW_OTHER_VALUES)):
         return []
     extra_pass = ExtraPass(scan, bool(redraws))
-    return [Repeat(extra_pass.tuner, extra_pass, *redraws)]
+    owned = parts.prepared.owned
+    gated = [x if x.coefficients in owned else Borrowed(x.moves, x) for x in redraws]
+    return [Repeat(extra_pass.tuner, extra_pass, *gated)]
 
 
 def density_given_parents(parts: Parts) -> CompiledDensity | None:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from pymc_discrete_hmc import DiscreteHMC
 from pymc_discrete_hmc.collapse import find_collapse
 from pymc_discrete_hmc.model.prepared import PreparedModel
 from pymc_discrete_hmc.native.cache import routine
@@ -134,3 +135,18 @@ def redraw_all(kind, x, indicators, nu, mean, scale, rng):
 def test_redrawing_the_active_coefficients_too_is_noticed(monkeypatch):
     monkeypatch.setattr(prior_redraw, "redraw_inactive", redraw_all)
     assert p_value_of_a_chain(pm.Normal, stats.norm(0.3, 1.5)) < ALPHA
+
+
+def test_a_coefficient_that_the_user_holds_fixed_is_not_redrawn():
+    """The others move seldom, so that their indicators persist and get extra passes."""
+    with pm.Model() as model:
+        effect = pm.Bernoulli("z", 0.5, shape=P) * pm.Normal("b", shape=P)
+        pm.Normal("y", pt.sinh(X @ effect), observed=np.zeros(P))
+        step = DiscreteHMC(rng=1)
+    point, rng, passes = perturbed_point(model), np.random.default_rng(0), 0
+    for _ in range(110):
+        fresh = np.where(rng.random(P) < 0.1, rng.choice([1e-3, 1.0], P), point["b"])
+        point, (found,) = step.step(point | {"b": np.r_[0.5, fresh[1:]]})
+        passes += found["dhmc_passes"]
+        assert point["b"][0] == 0.5
+    assert passes and "Draw 'b' from its prior" in step.explain()
