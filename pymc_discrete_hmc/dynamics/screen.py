@@ -47,6 +47,9 @@ from pymc_discrete_hmc.native.vector_math import dot
 
 MOST_ACTIVE = 128  # with more, a ratio would cost too much, so none is integrated out
 HEAVY_WIDTH = 2.0  # the Normal that stands in for a heavy-tailed prior is this much wider
+# The chances of passing the screen there and back sum to at most this. At 2, an indicator about
+# which the data say little would change at every flip, and two flips would undo each other.
+_MOST_TRAFFIC = 1.5
 
 # The entries of `Work.counts`: the columns that are in, those of the move, whether the active set
 # has all that are in, whether `centre` is up to date, and the tests on the truth so far.
@@ -255,7 +258,8 @@ def _passes_screen(
     gain = 0.0
     for flip in range(2):
         gain = _evidence(flip, effects, work) - gain
-    return log_prior + gain > -rng.standard_exponential()
+    log_ratio, level = log_prior + gain, -rng.standard_exponential()
+    return log_ratio > level and math.exp(level) * (1 + math.exp(-log_ratio)) < _MOST_TRAFFIC
 
 
 @inlined

@@ -37,6 +37,10 @@ def draws_of(model, step, draws, summarise, tune=200):
     return np.array(rows[tune:])
 
 
+def lag_one(series):
+    return np.corrcoef(series[1:], series[:-1])[0, 1]
+
+
 def summary(z, b):
     """Bounded, since a coefficient may have no variance."""
     return [z[0], z[1], z[0] * z[1], np.tanh(b[0] / 3), np.tanh(b[1] / 3), np.tanh(b[0] * b[1] / 9)]
@@ -154,7 +158,7 @@ def test_twins_trade_places_and_unused_coefficients_do_not_hold_their_scale():
         step = DiscreteHMC(continuous=True, rng=1)
     rows = draws_of(model, step, 300, lambda x, found: [x["z"][0], x["scale_log__"]])
     for series in rows.T:
-        assert np.corrcoef(series[1:], series[:-1])[0, 1] < 0.7
+        assert lag_one(series) < 0.7
 
 
 def test_unused_coefficients_still_keep_their_scale_positive():
@@ -211,3 +215,15 @@ def test_pairs_are_correlated_about_their_means():
     columns[3] -= 2 * columns[1]
     pairs = correlated_pairs(columns, np.ones(400), np.arange(-1, 4), np.array([0.5, 0.5, 0, 0]))
     assert pairs.tolist() == [[0, 2]]
+
+
+def test_flips_of_uninformed_indicators_do_not_undo_each_other():
+    """If every flip passed, only the occasional scan would part any two of them."""
+    design = np.zeros((10, 600))
+    design[:, :2] = X
+    with pm.Model() as model:
+        z, b = pm.Bernoulli("z", 0.5, shape=600), pm.Normal("b", shape=600)
+        pm.Poisson("y", pt.exp(design @ (z * b)), observed=COUNTS)
+        step = DiscreteHMC(continuous=True, rng=1)
+    spins = 2 * draws_of(model, step, 50, lambda x, _: x["z"][2:], tune=100) - 1
+    assert abs(np.mean(spins[1:] * spins[:-1], axis=0)).mean() < 0.25  # 0.11 if independent
