@@ -285,4 +285,6 @@ def columns_as_rows(predictor: Predictor, facts: Facts) -> Floats:
     for part, room in zip(parts, np.split(columns, ends[:-1]), strict=True):
         for factor in (x for x in part.factors if x in facts):
             room *= np.transpose(facts[factor])
+    if not math.isfinite(columns.sum()):
+        raise NoMatch("some columns have entries that are not finite")
     return columns

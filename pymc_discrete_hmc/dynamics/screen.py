@@ -196,7 +196,8 @@ def _settle(active: ActiveSet, likelihood: Likelihood, work: Work) -> None:
     """At a new predictor, which the likelihood has just seen."""
     work.logp[0], work.counts[_IS_CENTRED] = likelihood.logp[0], False
     for i in range(work.residuals.size):
-        work.residuals[i] = likelihood.pseudo[i] - active.weights[i] * likelihood.predictor[i]
+        bend = active.weights[i] * likelihood.predictor[i]  # NaN for the log of no exposure
+        work.residuals[i] = likelihood.pseudo[i] - (bend if active.weights[i] else 0.0)
     for k in range(active.size[0]):
         _find_pull(active, work, active.members[k])
 

@@ -92,7 +92,8 @@ def _slope_mismatch(linked: LinkedSummation, rng: Generator) -> str | None:
         return None
     start, logp = linked.position.copy(), linked.logp.item()
     direction = rng.standard_normal(start.size)
-    slope, size = linked.gradient @ direction, np.linalg.norm(linked.gradient * direction)
+    slope = linked.gradient @ direction
+    size = np.hypot.reduce(linked.gradient * direction, initial=0.0)  # its square may overflow
     for step in _STEPS:
         ends = []
         for sign in (1, -1):

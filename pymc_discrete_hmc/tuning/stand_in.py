@@ -11,6 +11,13 @@ import numpy as np
 from pymc_discrete_hmc.dynamics.whitening import Typical
 from pymc_discrete_hmc.native.buffer import Floats
 
+_HUGE = 1e100  # products of a few smaller numbers are finite
+
+
+def usable(x: Floats) -> Floats:
+    """With 0 for what is not finite, or is so large that only a far start gives it."""
+    return np.where(abs(x) < _HUGE, x, 0.0)
+
 
 class Observation(NamedTuple):
     """Of one state. The last two are as in `Typical`."""
@@ -36,7 +43,7 @@ class StandIn:
 
     def observe(self, seen: Observation) -> None:
         parts = [*seen, seen.weights * seen.predictor]
-        parts = [np.where(np.isfinite(x), x, 0.0) for x in parts]
+        parts = list(map(usable, parts))
         self._sums = list(map(np.add, self._sums, parts)) if self._count else parts
         self._count += 1
         self.last_predictor = parts[2]

@@ -9,7 +9,7 @@ from pymc_discrete_hmc.model.density import GradientFailure
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.calls import Call, repeated
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
-from pymc_discrete_hmc.tuning.stand_in import Observation, StandIn
+from pymc_discrete_hmc.tuning.stand_in import Observation, StandIn, usable
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.predictor import CompiledPredictor, LinkedLikelihood, LinkedPredictor
 
@@ -67,7 +67,8 @@ class LinkedStandIn(Tuner):
         linked.measure()
         self._slopes.prepare()
         predictor = linked.predictor
-        travel = 0.0 if self.fit.is_blank[0] else np.abs(predictor - self.fit.last_predictor).mean()
+        changes = np.abs(usable(predictor) - self.fit.last_predictor)
+        travel = 0.0 if self.fit.is_blank[0] else changes.mean()
         steps = max(_LEAST_STEP, _STEP_SHARE * travel) * self._rng.choice([-1, 1], predictor.size)
         below, slopes, above = (self._slopes_at(predictor + k * steps) for k in (-1, 0, 1))
         units = effects.scale * np.where(effects.kinds == NORMAL, 1.0, HEAVY_WIDTH)

@@ -227,3 +227,37 @@ def test_flips_of_uninformed_indicators_do_not_undo_each_other():
         step = DiscreteHMC(continuous=True, rng=1)
     spins = 2 * draws_of(model, step, 50, lambda x, _: x["z"][2:], tune=100) - 1
     assert abs(np.mean(spins[1:] * spins[:-1], axis=0)).mean() < 0.25  # 0.11 if independent
+
+
+def twins(scale=1.0, offset=0.0, start=0.0):
+    rng = np.random.default_rng(3)
+    design = rng.normal(size=(100, 6))
+    design[:, 1] = design[:, 0]
+    counts = rng.poisson(np.exp(offset + 1 + 0.5 * design[:, 0]))
+    with pm.Model() as model:
+        z, b = pm.Bernoulli("z", 0.5, shape=6), pm.Normal("b", 0, 10, shape=6)
+        linear = offset + pm.Normal("a", 0, 5, initval=start) + scale * design @ (z * b)
+        pm.Poisson("y", pt.exp(linear), observed=counts)
+        return model, DiscreteHMC(continuous=True, rng=1)
+
+
+def test_a_row_without_exposure_does_not_stop_the_flips():
+    """Both twins have twice the prior variance of one, and so 0.71 of its evidence."""
+    model, step = twins(offset=np.r_[-np.inf, np.zeros(99)])
+    rows = draws_of(model, step, 1000, lambda x, _: x["z"][:2])
+    assert lag_one(rows[:, 0]) < 0.5
+    assert batch_p_value(rows.prod(axis=1, keepdims=True), [1 / (1 + 8**0.5)], 30) > ALPHA
+
+
+def test_a_start_near_overflow_leaves_the_state_finite():
+    assert np.isfinite(draws_of(*twins(30.0, start=700.0), 2, lambda x, _: x["b"], tune=2)).all()
+
+
+def test_a_design_with_gaps_is_not_screened():
+    design = np.vstack([X, [np.nan, 1.0]])
+    with pm.Model() as model:
+        linear = design @ (pm.Bernoulli("z", 0.5, shape=2) * pm.Normal("b", shape=2))
+        pm.Poisson("y", pt.exp(linear[np.isfinite(design).all(axis=1)]), observed=COUNTS)
+        step = DiscreteHMC(continuous=True, rng=1)
+    assert "entries that are not finite" in step.explain()
+    assert np.isfinite(draws_of(model, step, 2, lambda x, _: x["b"], tune=2)).all()
