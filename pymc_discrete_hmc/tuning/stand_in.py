@@ -12,6 +12,8 @@ from pymc_discrete_hmc.dynamics.whitening import Typical
 from pymc_discrete_hmc.native.buffer import Floats
 
 _HUGE = 1e100  # products of a few smaller numbers are finite
+# A prior precision that is a smaller share of the data's is mostly rounded off in their sum.
+_LEAST_SHARE = 1e-14
 
 
 def usable(x: Floats) -> Floats:
@@ -58,3 +60,16 @@ class StandIn:
         np.copyto(self.typical.units, mean.units, where=mean.units > 0)
         self.typical.spreads[:] = mean.spreads
         self.typical.scores[:] = columns @ (self.pseudo - self.weights * mean.offset)
+
+    def is_singular(self, columns: Floats) -> bool:
+        """Whether only priors that rounding hides tell some of the columns apart."""
+        lengths = np.sqrt(np.einsum("ji,ji,i->j", columns, columns, self.weights))
+        are_vague = abs(self.typical.spreads).max(axis=0) * lengths > _LEAST_SHARE**-0.5
+        if (count := np.count_nonzero(are_vague)) > self.weights.size:
+            return True
+        units = columns[are_vague] * np.sqrt(self.weights) / lengths[are_vague, None]
+        try:
+            np.linalg.cholesky(units @ units.T - 10 * _LEAST_SHARE * np.eye(count))
+        except np.linalg.LinAlgError:
+            return True
+        return False

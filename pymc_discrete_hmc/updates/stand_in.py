@@ -12,10 +12,16 @@ from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
 from pymc_discrete_hmc.tuning.stand_in import Observation, StandIn, usable
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.predictor import CompiledPredictor, LinkedLikelihood, LinkedPredictor
+from pymc_discrete_hmc.updates.update import listed
 
 _FIRST_DRAWS = 12  # each of which gets a new stand-in, since a start may be far off
 _OBSERVED = 64  # draws in a window, at most
 _STEP_SHARE, _LEAST_STEP = 0.25, 1e-6
+_SINGULAR = (
+    "Some columns of {} are linearly dependent, and their priors are over ten million times wider "
+    "than the data allow for one alone. Rounding then spoils their flips, so the draws may be "
+    "wrong. Standardise the columns, narrow the priors, or drop the redundant columns."
+)
 
 
 def most_moving(compiled: CompiledPredictor) -> int:
@@ -34,7 +40,7 @@ class LinkedStandIn(Tuner):
         self.active = new_active_set(compiled.columns, self.fit.weights, room)
         self.begin = repeated(self.fit.is_blank, Call(self._fit_to_state))
         self._slopes = LinkedLikelihood(compiled, context.state, wants_slopes=True)
-        self._rng = context.rng
+        self._rng, self._warnings = context.rng, context.warnings
         context.audits.append(self._audit)
 
     @classmethod
@@ -51,6 +57,10 @@ class LinkedStandIn(Tuner):
             self._fit_to_state()
         elif date.is_late and date.window[1] - date.draws < _OBSERVED:
             self._observe()
+
+    def finish(self) -> None:
+        if self.fit.is_singular(self.active.columns):
+            self._warnings.append(_SINGULAR.format(listed(self.linked.compiled.values)))
 
     def _fit_to_state(self) -> None:
         self._observe()

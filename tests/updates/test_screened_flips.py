@@ -253,6 +253,13 @@ def test_a_start_near_overflow_leaves_the_state_finite():
     assert np.isfinite(draws_of(*twins(30.0, start=700.0), 2, lambda x, _: x["b"], tune=2)).all()
 
 
+@pytest.mark.parametrize(("scale", "warns"), [(1e4, False), (1e6, True)])
+def test_twins_that_rounding_confuses_give_a_warning(scale, warns):
+    """At the larger scale, both are in twice as often as they should be."""
+    messages = draws_of(*twins(scale), 1, lambda _, found: str(found["warning"]), tune=100)
+    assert ("linearly dependent" in messages[0]) == warns
+
+
 def test_a_design_with_gaps_is_not_screened():
     design = np.vstack([X, [np.nan, 1.0]])
     with pm.Model() as model:
