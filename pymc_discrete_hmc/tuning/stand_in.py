@@ -11,6 +11,15 @@ import numpy as np
 from pymc_discrete_hmc.dynamics.whitening import Typical
 from pymc_discrete_hmc.native.buffer import Floats
 
+_HUGE = 1e100  # products of a few smaller numbers are finite
+# A prior precision that is a smaller share of the data's is mostly rounded off in their sum.
+_LEAST_SHARE = 1e-14
+
+
+def usable(x: Floats) -> Floats:
+    """With 0 for what is not finite, or is so large that only a far start gives it."""
+    return np.where(abs(x) < _HUGE, x, 0.0)
+
 
 class Observation(NamedTuple):
     """Of one state. The last two are as in `Typical`."""
@@ -36,7 +45,7 @@ class StandIn:
 
     def observe(self, seen: Observation) -> None:
         parts = [*seen, seen.weights * seen.predictor]
-        parts = [np.where(np.isfinite(x), x, 0.0) for x in parts]
+        parts = list(map(usable, parts))
         self._sums = list(map(np.add, self._sums, parts)) if self._count else parts
         self._count += 1
         self.last_predictor = parts[2]
@@ -51,3 +60,16 @@ class StandIn:
         np.copyto(self.typical.units, mean.units, where=mean.units > 0)
         self.typical.spreads[:] = mean.spreads
         self.typical.scores[:] = columns @ (self.pseudo - self.weights * mean.offset)
+
+    def is_singular(self, columns: Floats) -> bool:
+        """Whether only priors that rounding hides tell some of the columns apart."""
+        lengths = np.sqrt(np.einsum("ji,ji,i->j", columns, columns, self.weights))
+        are_vague = abs(self.typical.spreads).max(axis=0) * lengths > _LEAST_SHARE**-0.5
+        if (count := np.count_nonzero(are_vague)) > self.weights.size:
+            return True
+        units = columns[are_vague] * np.sqrt(self.weights) / lengths[are_vague, None]
+        try:
+            np.linalg.cholesky(units @ units.T - 10 * _LEAST_SHARE * np.eye(count))
+        except np.linalg.LinAlgError:
+            return True
+        return False

@@ -9,13 +9,19 @@ from pymc_discrete_hmc.model.density import GradientFailure
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.calls import Call, repeated
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
-from pymc_discrete_hmc.tuning.stand_in import Observation, StandIn
+from pymc_discrete_hmc.tuning.stand_in import Observation, StandIn, usable
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.predictor import CompiledPredictor, LinkedLikelihood, LinkedPredictor
+from pymc_discrete_hmc.updates.update import listed
 
 _FIRST_DRAWS = 12  # each of which gets a new stand-in, since a start may be far off
 _OBSERVED = 64  # draws in a window, at most
 _STEP_SHARE, _LEAST_STEP = 0.25, 1e-6
+_SINGULAR = (
+    "Some columns of {} are linearly dependent, and their priors are over ten million times wider "
+    "than the data allow for one alone. Rounding then spoils their flips, so the draws may be "
+    "wrong. Standardise the columns, narrow the priors, or drop the redundant columns."
+)
 
 
 def most_moving(compiled: CompiledPredictor) -> int:
@@ -34,7 +40,7 @@ class LinkedStandIn(Tuner):
         self.active = new_active_set(compiled.columns, self.fit.weights, room)
         self.begin = repeated(self.fit.is_blank, Call(self._fit_to_state))
         self._slopes = LinkedLikelihood(compiled, context.state, wants_slopes=True)
-        self._rng = context.rng
+        self._rng, self._warnings = context.rng, context.warnings
         context.audits.append(self._audit)
 
     @classmethod
@@ -52,6 +58,10 @@ class LinkedStandIn(Tuner):
         elif date.is_late and date.window[1] - date.draws < _OBSERVED:
             self._observe()
 
+    def finish(self) -> None:
+        if self.fit.is_singular(self.active.columns):
+            self._warnings.append(_SINGULAR.format(listed(self.linked.compiled.values)))
+
     def _fit_to_state(self) -> None:
         self._observe()
         self.fit.refit(self.active.columns)
@@ -67,7 +77,8 @@ class LinkedStandIn(Tuner):
         linked.measure()
         self._slopes.prepare()
         predictor = linked.predictor
-        travel = 0.0 if self.fit.is_blank[0] else np.abs(predictor - self.fit.last_predictor).mean()
+        changes = np.abs(usable(predictor) - self.fit.last_predictor)
+        travel = 0.0 if self.fit.is_blank[0] else changes.mean()
         steps = max(_LEAST_STEP, _STEP_SHARE * travel) * self._rng.choice([-1, 1], predictor.size)
         below, slopes, above = (self._slopes_at(predictor + k * steps) for k in (-1, 0, 1))
         units = effects.scale * np.where(effects.kinds == NORMAL, 1.0, HEAVY_WIDTH)
