@@ -40,6 +40,14 @@ def _outliers() -> pm.Model:
     return model
 
 
+def _probit_selection() -> pm.Model:
+    X = np.random.default_rng(0).normal(size=(40, 20))
+    with pm.Model() as model:
+        effects = pm.Bernoulli("include", 0.2, shape=20) * pm.Normal("beta", shape=20)
+        pm.Bernoulli("y", pm.math.invprobit(X @ effects), observed=X[:, 0] > 0.5 * X[:, 1] ** 3)
+    return model
+
+
 def _models() -> list[pm.Model]:
     """None is among the problems, whose own code has to stay cold."""
     with pm.Model() as ordering:
@@ -51,8 +59,8 @@ def _models() -> list[pm.Model]:
         z = pm.Categorical("z", pm.Dirichlet("w", [1.0, 1.0]), shape=3)
         pm.Normal("y", pm.Normal("mu", shape=2)[z], observed=[0.0, 1.0, 2.0])
         pm.Bernoulli("x", pm.Beta("p", 1, 1, shape=2)[z], observed=[0, 1, 1])
-    selection = zoo.ssvs_switch("tiny")
-    return [families, _chain(), _counts(), _outliers(), selection, ordering, independent]
+    selections = zoo.ssvs_switch("tiny"), _probit_selection()
+    return [families, _chain(), _counts(), _outliers(), *selections, ordering, independent]
 
 
 if __name__ == "__main__":
