@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import FunctionGraph, Variable
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.extra_ops import CumOp
@@ -21,7 +21,7 @@ from pymc_discrete_hmc.compat import (
     slogdet_specialization,
     without_traces,
 )
-from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind
+from pymc_discrete_hmc.ratios.graph.evaluate import nodes_behind, scalar_name
 from pymc_discrete_hmc.ratios.graph.pieces import logp_terms
 
 
@@ -95,6 +95,21 @@ def _keeps_type(op: Any, like: Variable, options: Mapping[str, Any]) -> bool:
     return bool(result.dtype == like.dtype)
 
 
+@node_rewriter([pt.log1p])
+def _log_of_complement(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """`log1p(-sigmoid(x))` is not finite from 37 on. PyTensor mends that only among its
+    specialisations, since its canonical form has a product with -1."""
+    product = node.inputs[0].owner
+    if not (product and scalar_name(product.op) == "Mul" and len(product.inputs) == 2):
+        return None
+    sign, chance = product.inputs
+    is_negated = isinstance(sign, Constant) and np.size(sign.data) == 1 and sign.data == -1
+    if not (is_negated and chance.owner and scalar_name(chance.owner.op) == "Sigmoid"):
+        return None
+    result = -pt.softplus(chance.owner.inputs[0].astype(node.outputs[0].dtype))
+    return [result] if node.outputs[0].type.in_same_class(result.type) else None
+
+
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
     """PyTensor's simplifications and numerical safeguards, without those tied to a backend."""
     graph = _copy(outputs)
@@ -108,4 +123,5 @@ def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
         wanted = "canonicalize", "stabilize"
         rewrite_graph(graph, include=wanted, exclude=("local_subtensor_merge",))
     in2out(slogdet_specialization).rewrite(graph)  # log(abs(det)) would overflow
+    in2out(_log_of_complement).rewrite(graph)
     return list(graph.outputs)
