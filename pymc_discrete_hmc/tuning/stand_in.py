@@ -69,7 +69,7 @@ class StandIn:
             return True
         units = columns[are_vague] * np.sqrt(self.weights) / lengths[are_vague, None]
         try:
-            np.linalg.cholesky(units @ units.T - 10 * _LEAST_SHARE * np.eye(count))
+            np.linalg.cholesky(units @ units.T - 10 * _LEAST_SHARE * np.eye(int(count)))
         except np.linalg.LinAlgError:
             return True
         return False
