@@ -27,6 +27,7 @@ _TITLES = {
     "n_mixture": "N-mixture",
     "multispecies_occupancy": "multi-species occupancy",
     "lda": "LDA",
+    "poisson_selection": "Poisson selection",
     "ising": "Ising",
     "g_prior_selection": "g-prior selection",
 }
