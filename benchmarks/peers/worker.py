@@ -41,7 +41,7 @@ def until_converged(
     while True:
         chains = run(seed, CHAINS, tune, draws)
         share = (budget - chains.warm_up_seconds) / max(chains.draw_seconds, 1e-3)
-        more = min(most, 5 * draws, int(share * draws))
+        more = int(min(most, 5 * draws, share * draws))
         if (answer := seconds_to_answer(chains)) is not None or more < 1.5 * draws:
             return chains, draws, answer
         draws = more
