@@ -7,6 +7,7 @@ draw. So nothing is summed out, and hyperparameters move under the collapsed den
 import functools
 from collections.abc import Sequence
 
+import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import BetaRV, CategoricalRV
@@ -27,7 +28,7 @@ from pymc_discrete_hmc.updates.label_exchange import label_exchanges
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.proposed_parents import ProposeParents
 from pymc_discrete_hmc.updates.schedule import Repeat, Sometimes
-from pymc_discrete_hmc.updates.seating import Seating
+from pymc_discrete_hmc.updates.seating import DrawCounts, Following, Seating
 from pymc_discrete_hmc.updates.slices import SliceSweep
 from pymc_discrete_hmc.updates.update import Update
 from pymc_discrete_hmc.updates.vacancies import (
@@ -42,8 +43,10 @@ _MOST_ROUNDS = 8
 _ROUNDS_OVER_OVERHEAD = 10.0  # the number of clusters needs several sweeps to forget its past
 _MOST_HYPERPARAMETERS = 8
 _MOST_SLICED = 4  # parameters of a component
-_SWEEPS_FOR_SLICES = 3  # which cost about as much
-_SCAN_PERIOD, _SLICE_PERIOD = 8, 16
+# Of `Following`, at least. A dozen cost about as much as one Gibbs sweep.
+_SWEEPS_IN_A_ROUND, _SWEEPS_IN_A_DRAW = 4, 12
+_SWEEPS_FOR_SLICES = 3  # times as many, since the slices are dear
+_SCAN_PERIODS, _SLICE_PERIOD = (8, 64), 16
 _OFFERS = 3  # of a concentration, which about half succeed
 
 
@@ -64,16 +67,15 @@ def clustering(parts: Parts) -> list[Update]:
     continuous, rest = _continuous_updates(parts, view, groups)
     continuous += [x for sticks in loose for x in _loose_updates(parts, view, sticks)]
     rest = [v for v in rest if not any(v in x.proposal.values for x in loose)]
-    seating: Update = Seating(parts.density, labels, counts)
-    if any(isinstance(update, SliceOccupied) for update in continuous):
-        seating = Repeat(_SWEEPS_FOR_SLICES, seating)
-    moves = [seating, *exchanges, *continuous]
     conditionals = parts.collapse.conditionals
     end: list[Update] = [DrawParents(conditionals)] if conditionals else []
+    others = [*exchanges, *continuous]
     if rest:
-        moves, end = [*moves, *slices_and_parents(parts), *_nuts(parts, rest)], []
+        others, end = [*others, *slices_and_parents(parts), *_nuts(parts, rest)], []
+    if counts:
+        others.insert(0, DrawCounts(parts.density, counts))
     scan = _scan(parts, is_needed=len(labels) + len(counts) < len(members))
-    return [*scan, *_in_rounds(parts, labels, moves), *end]
+    return [*scan, *_in_rounds(parts, labels, others), *end]
 
 
 def _is_open_ended(
@@ -159,14 +161,23 @@ def _nuts(parts: Parts, variables: Sequence[Variable]) -> list[Update]:
 
 
 def _scan(parts: Parts, is_needed: bool) -> list[Update]:
-    """It is never given up, since only its moves of two sites can cross some constraints."""
+    """It is never given up, since only its moves of two sites can cross some constraints. But it
+    tries every label, so it is the rarer the more there are."""
     updates = site_updates(parts, parts.density, is_brief=not is_needed)
-    return updates if is_needed else [Sometimes(_SCAN_PERIOD, *updates)]
+    sites = parts.prepared.space.sites
+    period = int(np.clip(np.mean(sites.upper - sites.lower), *_SCAN_PERIODS))
+    return updates if is_needed else [Sometimes(period, *updates)]
 
 
-def _in_rounds(parts: Parts, labels: Sequence[Member], moves: list[Update]) -> list[Update]:
-    cost = sum(m.size for m in labels) * _TYPICAL_CLUSTERS * parts.density.ratio_cost
+def _in_rounds(parts: Parts, labels: Sequence[Member], others: list[Update]) -> list[Update]:
+    """Only the last round has a Gibbs sweep, which is dearer but needs nothing from warm-up."""
+    density = parts.density
+    cost = sum(m.size for m in labels) * _TYPICAL_CLUSTERS * density.ratio_cost
     overhead = costs.TRACE + costs.draw_overhead(parts.has_other_steps)
-    if (most := int(min(_ROUNDS_OVER_OVERHEAD * overhead / cost, _MOST_ROUNDS))) < 2:
-        return moves
-    return [Repeat(functools.partial(repeats, most, most), *moves), *moves]
+    most = int(np.clip(_ROUNDS_OVER_OVERHEAD * overhead / cost, 1, _MOST_ROUNDS))
+    sweeps = max(_SWEEPS_IN_A_ROUND, _SWEEPS_IN_A_DRAW // most)
+    if any(isinstance(update, SliceOccupied) for update in others):
+        sweeps *= _SWEEPS_FOR_SLICES
+    following = Following(density, labels, sweeps)
+    earlier = Repeat(functools.partial(repeats, most, most), following, *others)
+    return [*([earlier] if most > 1 else []), following, Seating(density, labels), *others]

@@ -18,7 +18,7 @@ from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.nuts import Nuts, NutsSettings
 from pymc_discrete_hmc.updates.schedule import InOrder, Schedule
 from pymc_discrete_hmc.updates.screened_flips import ScreenedFlips
-from pymc_discrete_hmc.updates.seating import Seating
+from pymc_discrete_hmc.updates.seating import DrawCounts
 from pymc_discrete_hmc.updates.slices import SliceSweep
 from pymc_discrete_hmc.updates.summed_out import CompiledGradient, RedrawSites
 from pymc_discrete_hmc.updates.update import Update
@@ -59,7 +59,7 @@ def search_plan(parts: Parts, schedule: Schedule) -> SearchPlan | None:
         holds_all=not any(prepared.others[v].size for v in held),
         overhead=costs.TRACE + costs.draw_overhead(parts.has_other_steps),
         # A number of components wanders so slowly that a short try takes any value for a mode.
-        has_telling_tries=not any(isinstance(x, Seating) and x.counts for x in updates),
+        has_telling_tries=not any(isinstance(x, DrawCounts) for x in updates),
     )
 
 
