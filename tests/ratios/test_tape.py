@@ -17,6 +17,7 @@ from tests.ratios.walks import N
 
 Z, B = pt.tensor("z", dtype="int64", shape=(N,)), pt.tensor("b", dtype="float64", shape=(N,))
 GRID = B.reshape((4, 6))
+DESIGN = pt.constant(np.arange(3.0 * N).reshape(3, N) - 7)
 SPECIAL = [0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 1e-310, 800.0, -800.0]
 
 WITH_INSTRUCTIONS = {
@@ -32,11 +33,13 @@ WITH_INSTRUCTIONS = {
     "running_sums": [pt.cumsum(GRID, axis=1), pt.cumsum(GRID, axis=0)],
     "lookups": [B[Z], B[Z.reshape((4, 6)) - 3], B[Z[0]]],
     "tallies": [BinCount()(pt.zeros(cells), B, Z) for cells in (3, 30)],
+    "products": [DESIGN @ B, DESIGN @ (B * Z), pt.dot(DESIGN, B), DESIGN.T @ B[:3]],
     "checks": [check_parameters(B, Z >= 0), check_parameters(B, Z >= 1)],
     "nothing_to_do": [B, pt.constant([1, 2])],
 }
 IN_NUMPY = {
     "no_instruction": [pt.tanh(B) + 1, GRID @ GRID.T, pt.floor(GRID[3]).astype("int64")],
+    "infinite_design": [pt.constant(np.full((2, N), np.inf)) @ (B * Z)],
     "narrow_integers": [Z.astype("int8") * np.int8(100), Z & 1],
     "scatter": [pt.zeros(3)[Z].inc(GRID[3, 0])],
 }

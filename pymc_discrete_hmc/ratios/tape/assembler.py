@@ -11,9 +11,10 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import All, Max, Sum
+from pytensor.tensor.math import All, Dot, Max, Sum
 from pytensor.tensor.math import Any as AnyOp
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
@@ -23,7 +24,7 @@ from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.ops.tally import BinCount
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, nodes_behind, scalar_name, step_for
 from pymc_discrete_hmc.ratios.graph.facts import Facts, is_array
-from pymc_discrete_hmc.ratios.graph.linear import data_of
+from pymc_discrete_hmc.ratios.graph.linear import data_of, is_product
 from pymc_discrete_hmc.ratios.graph.terms import holds_sum
 from pymc_discrete_hmc.ratios.ir import expressions as ex
 from pymc_discrete_hmc.ratios.ir.expressions import Expr, Kind
@@ -33,6 +34,8 @@ from pymc_discrete_hmc.ratios.tape import machine
 from pymc_discrete_hmc.ratios.tape.formulas import can_write, write_formula
 from pymc_discrete_hmc.ratios.tape.tape import NumpyStep, Slot, Tape
 from pymc_discrete_hmc.ratios.tape.writer import NoTape, Writer, run_at
+
+_MOST_COPIED = 2**18  # numbers of a matrix. With more, the call of NumPy costs little beside it
 
 
 def taped(
@@ -239,6 +242,24 @@ def _running_sum(op: CumOp, node: Apply, value: _Assembler) -> Ints | None:
         return None
     add = functools.partial(value.writer.elementwise, machine.ADD)
     return np.stack(list(itertools.accumulate(np.moveaxis(x, op.axis, 0), add)), op.axis)
+
+
+@_translate.register(Dot)
+@_translate.register(Blockwise)
+def _product(op: Any, node: Apply, value: _Assembler) -> Ints | None:
+    """Of a design matrix and one column. The tape holds a copy of the matrix."""
+    if not is_product(node) or [v.ndim for v in node.inputs] != [2, 2]:
+        return None
+    design, column = node.inputs
+    if not value.is_static(design) or node.outputs[0].dtype != "float64":
+        return None
+    matrix, weights = value.facts[design], value(column)
+    if weights.shape[1] != 1 or not 0 < matrix.size <= _MOST_COPIED:
+        return None
+    if not np.isfinite(matrix).all():
+        return None
+    operands = map(value.writer.together, (value.writer.constant(matrix.T), weights))
+    return value.writer.write(machine.COMBINE, (len(matrix), 1), *operands, weights.size)
 
 
 def _read(op: Any, node: Apply, value: _Assembler) -> Ints | None:

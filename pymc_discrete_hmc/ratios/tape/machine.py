@@ -25,6 +25,7 @@ COPY = 16  # from the addresses listed at `a`
 SUM, LARGEST = 17, 18  # of each row of `a`, whose length is `b`
 TALLY = 19  # add the `c` numbers at `a` to the cells that those at `b` name
 TAKE = 20  # from the `c` numbers at `a`, those that the ones at `b` name
+COMBINE = 21  # the `c` finite rows at `a`, with the weights at `b`
 
 _FEW_CELLS = 8  # a vectorised pass for each beats one pass whose additions wait on one another
 
@@ -48,6 +49,8 @@ def run_tape(memory: Ints, instructions: Ints) -> None:
                 out[i] = F[I[a + i]]
         elif code == TAKE:
             _take(out, length, shifted(F, a), shifted(F, b), c)
+        elif code == COMBINE:
+            _combine(out, length, shifted(F, a), shifted(F, b), c)
         elif code == TALLY:
             _tally(out, length, shifted(F, a), shifted(F, b), c)
         else:
@@ -145,6 +148,16 @@ def _tally(out: Pointer, length: int, weights: Pointer, cells: Pointer, count: i
             weight = weights[i]
             total = accumulate(total, select(cells[i] == cell, weight, 0.0))
         out[cell] = total
+
+
+@inlined
+def _combine(out: Pointer, length: int, rows: Pointer, weights: Pointer, count: int) -> None:
+    _fill(out, length, 0.0)
+    for k in range(count):
+        weight, row = weights[k], shifted(rows, k * length)
+        if weight != 0.0:  # in a selection, few are
+            for i in range(length):
+                out[i] += weight * row[i]
 
 
 @inlined
