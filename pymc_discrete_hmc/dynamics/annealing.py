@@ -47,8 +47,11 @@ def annealed_sweep(a: Annealing, rng: Generator) -> None:
         elif not _draw_label(a, variable, site, rng):
             # A constraint may hold the count of each value.
             other = a.sites.first[variable] + int(rng.random() * a.sites.size[variable])
-            _offer(a, exchange(pointer_to(a.buffer), a.sites, site, other), rng)
-        raise_pending()
+            move = exchange(pointer_to(a.buffer), a.sites, site, other)
+            if move.step:
+                _offer(a, move, rng)
+        if site & 15 == 0:
+            raise_pending()
 
 
 @routine
@@ -64,7 +67,7 @@ def _next_move(a: Annealing, variable: int, site: int, visit: int, rng: Generato
     return shift(I, a.sites, site, stride)
 
 
-@routine
+@inlined
 def _ratio(a: Annealing, move: Move) -> float:
     """The move is left made."""
     a.tally[0, NEAR, RATIOS] += 1
@@ -103,9 +106,11 @@ def _draw_label(a: Annealing, variable: int, site: int, rng: Generator) -> bool:
             weights[label] = beta * log_ratio + (1 - beta) * a.lean[variable] * step
             has_choice |= log_ratio > -math.inf
             peak = max(peak, weights[label])
+    if not has_choice:
+        return False
     total = 0.0
     for label in range(count):
-        weights[label] = math.exp(weights[label] - peak)
+        weights[label] = math.exp(weights[label] - peak) if weights[label] < peak else 1.0
         total += weights[label]
     left = total * rng.random()
     chosen = present
@@ -116,4 +121,4 @@ def _draw_label(a: Annealing, variable: int, site: int, rng: Generator) -> bool:
     a.surprise[0] += math.log(total / weights[chosen])
     if chosen != present:
         a.logp_change[0] += _ratio(a, Move(site, chosen - present, site, 0))
-    return has_choice
+    return True

@@ -111,7 +111,7 @@ def _draw(offer: Offer, site: int, count: int, copies: int, rng: Generator) -> i
     return place
 
 
-@routine
+@inlined
 def _log_ratio(offer: Offer, site: int, value: int) -> float:
     I, events = pointer_to(offer.buffer), offer.events
     if value == I[STATE + site]:

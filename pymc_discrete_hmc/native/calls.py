@@ -56,7 +56,7 @@ class Call:
         if (key := (function, kind_of(arguments))) not in _compiled:
             _compiled[key] = _compile(function, numba.typeof(arguments))
         self._held: list[Any] = [arguments]
-        self._words = np.array(list(words_of(arguments, self._held)), np.int64)
+        self._words = np.array(words_of(arguments, self._held), np.int64)
         self.cell[:] = *_compiled[key], self._words.ctypes.data
 
     def become(self, other: "Call") -> None:

@@ -18,21 +18,19 @@ from pymc_discrete_hmc.native.cache import kernel
 from pymc_discrete_hmc.native.intrinsics import Intrinsic
 
 
-def words_of(x: Any, boxes: list[Any]) -> Iterator[int]:
+def words_of(x: Any, boxes: list[Any]) -> list[int]:
     """Of an array, integer, generator or tuple of such. They last as `x` and `boxes` do."""
+    if isinstance(x, np.ndarray):
+        return [x.ctypes.data, *x.shape, *x.strides]
     if isinstance(x, tuple):
-        for part in x:
-            yield from words_of(part, boxes)
-    elif isinstance(x, np.ndarray):
-        yield from (x.ctypes.data, *x.shape, *x.strides)
-    elif isinstance(x, Generator):
+        return [word for part in x for word in words_of(part, boxes)]
+    if isinstance(x, Generator):
         box, address = _boxed(x)
         boxes.append(box)
-        yield address
-    elif type(x) is int:
-        yield x
-    else:
-        raise TypeError(f"A routine cannot be given a {type(x).__name__}. Put it in an array.")
+        return [address]
+    if type(x) is int:
+        return [x]
+    raise TypeError(f"A routine cannot be given a {type(x).__name__}. Put it in an array.")
 
 
 def kind_of(x: Any) -> Any:

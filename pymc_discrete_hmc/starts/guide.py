@@ -130,7 +130,9 @@ class Guide:
             record.candidates = finalists
         if not modes or (is_given and any(mode.is_first for mode in modes)):
             return False
-        best = choose(modes, context.rng).best
+        best = (
+            modes[0] if can_judge else choose(modes, context.rng)
+        ).best  # it will warn of others
         explorer.load(best.end)
         record.relabels = not self._crosses_modes and bool(self._symmetric_groups())
         if record.relabels:

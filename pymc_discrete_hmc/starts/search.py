@@ -14,11 +14,12 @@ from numpy.random import Generator
 from pymc_discrete_hmc.starts.modes import Comparison
 from pymc_discrete_hmc.starts.tries import Explorer, Try, Values
 
-SHORT, LONG = 24, 96  # sweeps in which a try settles
+BRIEF, SHORT, LONG = 12, 24, 96  # sweeps in which a try settles
 COMPARABLE = 3.5  # in log weight: a mode with 3% of the best one's
 _FIRST_BETAS = 0.3, 0.03, 0.8, 0.1  # no one temperature suits all models
 _MIN_TRIES, _MAX_TRIES = 5, 16
 _MIN_HARD_TRIES, _MAX_HARD_TRIES = 10, 64
+_TRIES_FOR_A_CONTENDER = 6  # where many modes are alike in weight, a better one may yet be hiding
 _CONFIRMATIONS = 3  # tries that must end in the best mode of a hard model
 # Shares of the chain's work, and the nanoseconds that may be spent whatever its length.
 _SHARE, _FREE = 0.08, 2e7
@@ -56,13 +57,30 @@ class Search:
         for tries in itertools.count(1):
             if self._is_enough(tries):
                 break
-            self._add(explorer.run(start, SHORT, _FIRST_BETAS[(tries - 1) % len(_FIRST_BETAS)]))
-        if len(finalists := self._plausible(3 * COMPARABLE)[:_FINALISTS]) > 1:
-            self._modes = []
-            for mode in finalists:
-                if longer := self._add(explorer.extend(mode.best, LONG), mode.is_first):
-                    longer.finalists.append(mode.best)
+            self._try(start, _FIRST_BETAS[(tries - 1) % len(_FIRST_BETAS)])
+        if len(contenders := self._contenders()) > 1:
+            self._weigh(contenders)
         return self._plausible(COMPARABLE)
+
+    def _try(self, start: Values, beta: float) -> None:
+        """While all have ended in one mode, a try need only show that it does so too."""
+        explorer = self._explorer
+        if len(self._modes) != 1:
+            self._add(explorer.run(start, SHORT, beta))
+        elif found := explorer.run(start, BRIEF, beta):
+            if self._comparison.are_apart(self._modes[0].best.history, found.history):
+                self._add(explorer.extend(found, SHORT))
+            else:
+                self._modes[0].hits += 1
+
+    def _weigh(self, contenders: list[Mode]) -> None:
+        """Short tries seem apart more often than they are, so several may take one place here."""
+        self._modes = []
+        for mode in contenders:
+            if longer := self._add(self._explorer.extend(mode.best, LONG), mode.is_first):
+                longer.finalists.append(mode.best)
+            if len(self._modes) == _FINALISTS:
+                break
 
     def _sparse(self, start: Values) -> Values:
         """PyMC starts indicators at 1 if their prior is even, which for thousands is a plateau."""
@@ -98,7 +116,8 @@ class Search:
         if len(self._modes) == 1 and not self._has_empty_label():
             return tries >= _MIN_TRIES and is_spent
         is_confirmed = not self._modes or self._modes[0].hits >= _CONFIRMATIONS
-        return tries >= _MIN_HARD_TRIES and is_spent and is_confirmed
+        least = max(_MIN_HARD_TRIES, _TRIES_FOR_A_CONTENDER * len(self._contenders()))
+        return tries >= least and is_spent and is_confirmed
 
     def _has_empty_label(self) -> bool:
         """Tries often agree on a mode in which one component does the work of two."""
@@ -108,6 +127,10 @@ class Search:
             if sizes.min() < _NEARLY_EMPTY * sizes.mean():
                 return True
         return False
+
+    def _contenders(self) -> list[Mode]:
+        """By a wide margin, since a short try may not have settled."""
+        return self._plausible(3 * COMPARABLE)
 
     def _plausible(self, margin: float) -> list[Mode]:
         if not self._modes:
@@ -125,6 +148,6 @@ def _sure_score(found: Try) -> float:
 
 
 def choose(modes: Sequence[Mode], rng: Generator) -> Mode:
-    """By the squares of their weights: chains part between equals, but not for noise in a score."""
+    """By the squares of their weights, so that chains part between equals and R-hat shows it."""
     scores = np.array([mode.best.score for mode in modes])
     return modes[int(np.argmax(2 * scores + rng.gumbel(size=scores.size)))]
