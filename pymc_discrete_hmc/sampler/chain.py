@@ -147,6 +147,7 @@ class Chain:
             point = point | self.state.to_point(self._guide.variables)
         if not (tune or progress.is_frozen):
             self.end_warm_up()
+        context.wants_repeats[0] = not (tune and progress.is_frozen)
         if progress.draws % _DRAWS_BETWEEN_RESTARTS == 0:
             self.state.touch()
         if is_audited := progress.audits.is_due(progress.last_cost, self._audit_cost):

@@ -45,6 +45,8 @@ class Context:
         self.warnings: list[str] = []
         self.news: list[str] = []  # for the log
         self.memory: list[Any] = []
+        # Repeats make a kept draw worth more. They are of no use to a chain that has only to wait.
+        self.wants_repeats = np.ones(1, np.int64)
         self.saves = np.zeros(1, np.int64)  # after each, only `memory` may be relied on
         # The model's log density, and what keeps it up to date. An update may know it already.
         self.logp = np.zeros(1)

@@ -65,7 +65,8 @@ class Repeat(InOrder):
             return body._replace(run=repeated(np.array([rule]), body.run))
         count = context.remember(lambda: np.zeros(1, np.int64))
         tuner = context.remember(lambda: rule(context, count))
-        return Kernel(repeated(count, body.run), (*body.tuners, tuner))
+        run = repeated(context.wants_repeats, repeated(count, body.run))
+        return Kernel(run, (*body.tuners, tuner))
 
     def describe(self) -> list[str]:
         how = (
