@@ -2,7 +2,7 @@
 
 Warm-up has kept a few clusterings. An item picks one, picks another member of its group there, and
 is offered that member's present label. So it is seldom offered a cluster that would not suit it.
-The offer's law does not depend on the item's own label, so Hastings's test is exact for any density.
+The offer does not depend on the item's own label, so Hastings's test is exact for any density.
 """
 
 import math

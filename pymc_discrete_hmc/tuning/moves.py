@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.arrays import OCTAVES, ScanSettings
+from pymc_discrete_hmc.dynamics.arrays import OCTAVES, RESTLESS, ScanSettings
 from pymc_discrete_hmc.dynamics.sites import (
     COMPOSITION,
     FEW_VALUES,
@@ -13,7 +13,7 @@ from pymc_discrete_hmc.dynamics.sites import (
 )
 from pymc_discrete_hmc.dynamics.tally import JUMPS, NEAR, PAIRED, POSSIBLE, RATIOS
 from pymc_discrete_hmc.native.buffer import Floats, Ints
-from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
+from pymc_discrete_hmc.tuning.calendar import REVIEW, Draw, Tuner
 from pymc_discrete_hmc.tuning.exchanges import room_for_pairs
 from pymc_discrete_hmc.tuning.passes import room_for_uncertain
 
@@ -42,6 +42,7 @@ def plain_settings(sites: Sites) -> ScanSettings:
     return ScanSettings(
         scale=np.ones(size),
         reach=np.minimum(sites.upper - sites.lower, float(FEW_VALUES)),
+        rest=np.full(size, RESTLESS),
         stride=np.ones(count, np.int64),
         pairs=np.zeros(count, np.int64),
         first_landmark=np.zeros(count, np.int64),
@@ -67,16 +68,20 @@ class MoveTuner(Tuner):
         self._widest = np.minimum((sites.upper - sites.lower + 1)[self._strided], _LARGEST_SCALE)
         moves = single_moves(sites)
         self._single_moves = np.array([moves[span].sum() for span in self._spans()], float)
+        has_partner = (sites.size > 1) | (np.count_nonzero(sites.kind != PERMUTATION) > 1)
+        self._most_pairs = self._single_moves * (sites.kind != PERMUTATION) * has_partner
         self._rates = np.zeros((4, sites.kind.size))
         # A count's spread is often about the root of its size.
         self._first_scale = np.sqrt(np.abs(start[self._strided]) + 1.0)
         self._set_scale(self._first_scale)
-        self._set_pairs(np.full(sites.kind.size, _FIRST_SHARE))
+        self._set_strides()
+        settings.pairs[:] = np.ceil(_FIRST_SHARE * self._most_pairs)
 
     def _spans(self) -> list[slice]:
         return [slice(a, a + n) for a, n in zip(self._sites.first, self._sites.size, strict=True)]
 
     def update(self, draw: Draw) -> None:
+        is_due = draw.date.draws < REVIEW or draw.date.is_review
         if self._strided.size:
             # This settles where two visits in three move the site. Unlike the spread of the
             # draws, that follows the spread given the other variables, and forgets a bad start.
@@ -84,10 +89,13 @@ class MoveTuner(Tuner):
             factor = np.where(self._moved[self._strided] > 0, 1.5, 1 / 2.25) ** gain
             self._set_scale(self.settings.scale[self._strided] * factor)
             self._moved[self._strided] = 0
+            if is_due:
+                self._set_strides()
         singles, paired = draw.tally[:, NEAR], draw.tally[:, PAIRED]
         self._rates *= _MEMORY
         self._rates += singles[:, JUMPS], singles[:, POSSIBLE], paired[:, JUMPS], paired[:, RATIOS]
-        self._set_pairs(self._paired_share(draw.date.draws))
+        if is_due:
+            self.settings.pairs[:] = np.ceil(self._paired_share(draw.date.draws) * self._most_pairs)
 
     def _paired_share(self, draws: int) -> Floats:
         """Large only where paired moves succeed and single ones hardly do: under a constraint."""
@@ -98,13 +106,6 @@ class MoveTuner(Tuner):
         paired_rate = (paired_jumps + 0.01) / (paired_ratios + 1)
         return np.maximum(paired_rate / (paired_rate + 50 * single_rate), _MIN_SHARE)
 
-    def _set_pairs(self, share: Floats) -> None:
-        sites = self._sites
-        has_partner = (sites.size > 1) | (np.count_nonzero(sites.kind != PERMUTATION) > 1)
-        self.settings.pairs[:] = (
-            np.ceil(share * self._single_moves) * (sites.kind != PERMUTATION) * has_partner
-        )
-
     def _set_scale(self, scale: Floats) -> None:
         settings = self.settings
         scale = np.clip(scale, 0.5, self._widest)
@@ -112,9 +113,9 @@ class MoveTuner(Tuner):
         settings.reach[self._strided] = np.minimum(
             30 * np.maximum(scale, self._first_scale), self._widest
         )
+
+    def _set_strides(self) -> None:
+        sites, settings = self._sites, self.settings
         for variable, span in enumerate(self._spans()):
-            if (
-                self._sites.kind[variable] not in (LABELS, PERMUTATION)
-                and self._sites.size[variable]
-            ):
+            if sites.kind[variable] not in (LABELS, PERMUTATION) and sites.size[variable]:
                 settings.stride[variable] = max(1, round(np.median(settings.scale[span])))

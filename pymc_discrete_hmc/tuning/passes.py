@@ -10,6 +10,7 @@ from pymc_discrete_hmc.dynamics.arrays import UNCERTAIN_SITES, ScanSettings
 from pymc_discrete_hmc.dynamics.sites import LABELS, Sites
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
+from pymc_discrete_hmc.tuning.stays import Stays
 
 MIN_SITES = 256  # for passes to pay by themselves
 _ONE_IN = 32  # sites gets the passes
@@ -36,27 +37,18 @@ class PassTuner(Tuner):
         self._has_redraws = has_redraws
         self._is_eligible = np.repeat(sites.kind == LABELS, sites.size)
         self._minority_counts = np.zeros(start.size)  # draws spent in the rarer case, by each site
-        self._start_window(start)
-
-    def _start_window(self, state: Ints) -> None:
-        self._origin = state.copy()
-        self._last = state.copy()
-        self._draws = 0
-        self._away, self._changes = np.zeros((2, state.size), np.int32)
+        self._stays = Stays(start)
 
     def update(self, draw: Draw) -> None:
-        self._draws += 1
-        self._away += draw.sites != self._origin
-        self._changes += draw.sites != self._last
-        self._last[:] = draw.sites
+        self._stays.note(draw.sites)
         if draw.date.ends_window:
             self._choose()
-            self._start_window(draw.sites)
+            self._stays = Stays(draw.sites)
 
     def _choose(self) -> None:
-        rarer = np.minimum(self._away, self._draws - self._away) * self._is_eligible
-        is_seen = self._changes >= _MIN_CHANGES
-        lasting = np.max(2 * rarer[is_seen] / self._changes[is_seen], initial=0)
+        rarer, changes = self._stays.rarer * self._is_eligible, self._stays.changes
+        is_seen = changes >= _MIN_CHANGES
+        lasting = np.max(2 * rarer[is_seen] / changes[is_seen], initial=0)
         lasting *= 1 + self.passes[0]
         self._minority_counts += rarer
         counts = self._minority_counts

@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
+from pymc_discrete_hmc.tuning.stays import Stays
 
 _FIRST, _LAST = 100, 400  # the draws between which whole windows are watched
 _MOST_CORRELATION = 0.65  # a random walk of 100 steps hardly ever shows less
-_LONG_STAY = 10  # draws
 _CHEAP_DRAW = 5e5  # nanoseconds. A dearer one may gain more from a better metric
 
 
@@ -25,8 +25,7 @@ class Readiness(Tuner):
 
     def _start_window(self, sites: Ints) -> None:
         self._rows, self._has_diverged, self._cost = [], False, 0.0
-        self._origin, self._last = sites.copy(), sites.copy()
-        self._away, self._changes = np.zeros((2, sites.size), np.int16)
+        self._stays = Stays(sites)
 
     def update(self, draw: Draw) -> None:
         self.is_ready = False
@@ -34,9 +33,7 @@ class Readiness(Tuner):
             self._rows.append(draw.features)
             self._has_diverged |= draw.has_diverged
             self._cost += draw.cost
-            self._away += draw.sites != self._origin
-            self._changes += draw.sites != self._last
-            self._last[:] = draw.sites
+            self._stays.note(draw.sites)
         if _FIRST <= draw.date.draws <= _LAST and draw.date.ends_window:
             self.is_ready = self.wants_features and self._was_easy()
             self.wants_features = draw.date.draws < _LAST
@@ -46,7 +43,6 @@ class Readiness(Tuner):
         features = np.array(self._rows)
         squared_steps = np.mean(np.diff(features, axis=0) ** 2, axis=0)
         is_quick = squared_steps >= 2 * (1 - _MOST_CORRELATION) * features.var(axis=0)
-        rarer = np.minimum(self._away, len(features) - self._away)
-        is_sticky = 2 * rarer > _LONG_STAY * self._changes
+        is_sticky = self._stays.is_sticky
         is_cheap = self._cost <= self._most_cost * len(features)
         return bool(is_cheap and is_quick.all() and not (is_sticky.any() or self._has_diverged))
