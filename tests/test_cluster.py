@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from dask import distributed
 
-from pymc_discrete_hmc import DiscreteHMC
+from pymc_discrete_hmc import DiscreteHMC, log_evidence
 from tests.pages import ROOT, interpret_and_shorten, run_page
 
 LOOPBACK = {
@@ -42,17 +42,20 @@ def page(tmp_path, monkeypatch):
         client.run(prepare_worker)
         # As on a new machine. Both are idle, so each gets a chain.
         client.run(use_cache, tmp_path / "cache", workers=[min(client.nthreads())])
-        monkeypatch.setattr(distributed, "Client", lambda **options: client)
         interpret_and_shorten(monkeypatch)
-        return run_page(ROOT / "docs" / "cluster.md")
+        with monkeypatch.context() as patch:
+            patch.setattr(distributed, "Client", lambda **options: client)
+            patch.setattr(client, "close", lambda: None)  # the test has more work for it
+            names = run_page(ROOT / "docs" / "cluster.md")
+        yield names
 
 
-def assert_same_as_local(found, X, y, **options):
+def assert_same_as_local(found, X, y, tempering=False, **options):
     with pm.Model():
         include = pm.Bernoulli("include", 0.3, shape=X.shape[1])
         beta = pm.Normal("beta", 0, 1, shape=X.shape[1])
         pm.Normal("y", X @ (include * beta), pm.HalfNormal("sigma"), observed=y)
-        local = pm.sample(step=DiscreteHMC(continuous=True), **options)
+        local = pm.sample(step=DiscreteHMC(continuous=True, tempering=tempering), **options)
     assert type(found) is type(local)
     for group, name in [
         *(("posterior", name) for name in ("include", "beta", "sigma")),
@@ -60,9 +63,21 @@ def assert_same_as_local(found, X, y, **options):
         ("observed_data", "y"),
     ]:
         xr.testing.assert_equal(found[group][name], local[group][name])
+    return local
+
+
+def assert_tempered_chains_are_the_same(page):
+    client, X, y = page["client"], page["X"], page["y"]
+    futures = [
+        client.submit(page["fit"], X, y, seed=1, first_chain=k, tempering=True) for k in range(2)
+    ]
+    joined = page["join"](client.gather(futures))
+    local = assert_same_as_local(joined, X, y, tempering=True, chains=2, random_seed=1)
+    assert log_evidence(joined) == log_evidence(local)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains made only")
 def test_chains_and_fits_have_the_draws_of_a_local_run(page, tmp_path):
     X, y = page["X"], page["y"]
     assert any(tmp_path.glob("cache/*.bin"))
@@ -71,3 +86,4 @@ def test_chains_and_fits_have_the_draws_of_a_local_run(page, tmp_path):
     assert len(page["fits"]) == 2
     for seed, (fit, rows) in enumerate(zip(page["fits"], page["folds"], strict=True)):
         assert_same_as_local(fit, X[rows], y[rows], chains=2, random_seed=seed)
+    assert_tempered_chains_are_the_same(page)
