@@ -12,7 +12,6 @@ from scipy import sparse
 from pymc_discrete_hmc.gradients.circuit import operations as o
 from pymc_discrete_hmc.likelihood.pointwise import Pointwise
 from pymc_discrete_hmc.likelihood.reach import reach_of
-from pymc_discrete_hmc.likelihood.written import Point
 from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.spaces.space import Member
@@ -77,8 +76,12 @@ def _is_global(member: Member, reads: sparse.csr_array, audience: int) -> bool:
     """`reads` has a row for each site of a variable, and a column for each observation."""
     if not (audience and reads.nnz):
         return False
-    readers, most_sites = reads.sum(axis=1), reads.sum(axis=0).max()
-    usual = readers[readers > 0].mean()
+    readers = reads.sum(axis=1)
+    return _is_widely_read(member, readers[readers > 0].mean(), reads.sum(axis=0).max(), audience)
+
+
+def _is_widely_read(member: Member, usual: float, most_sites: float, audience: int) -> bool:
+    """A site has `usual` readers, and an observation reads up to `most_sites`."""
     if 2 * usual > audience or (member.shape == () and usual > 1):
         return True
     # Indicators of sparse predictors.
@@ -97,28 +100,38 @@ def _refuse_hidden_labels(
     names = [circuit.blocks[k].name for k in kinds]
     if member.shape == () or None in names:  # the block without a name is a regression's product
         return
-    if 0 < _most_changed(model, member) <= min(_FEW_READERS, audience // 2):
+    reads = _tried_reads(model, member)
+    if not (readers := reads.sum(axis=1)).any():
+        return
+    # Few sites are tried, so those of an observation are judged by their average number too.
+    most_sites = max(reads.sum(axis=0).max(), readers.mean() * member.size / audience)
+    if not _is_widely_read(member, readers[readers > 0].mean(), most_sites, audience):
         culprit = f"the Op {names[0]}" if names else "an operation on all of them"
         raise ValueError(
-            f"{member.name!r} seems to hold labels of single observations, but {culprit} hides "
-            "which observation reads which. Apply it to one observation at a time, with "
+            f"{member.name!r} seems to hold labels of observations or of groups of them, but "
+            f"{culprit} hides which observation reads which. Apply it to one label at a time, with "
             "`pt.vectorize`, or to the components before the labels index them."
         )
 
 
-def _most_changed(model: Pointwise, member: Member) -> int:
-    """Observations whose likelihood changes when a site goes to an end of its support."""
+def _tried_reads(model: Pointwise, member: Member) -> np.ndarray:
+    """For a few sites, a mask of the observations whose likelihood changes with the site."""
     written, sites, row = model.written, model.space.sites, model.written.count - 1
-
-    def likelihoods(point: Point) -> np.ndarray:
-        return np.concatenate(written.evaluate(point)[: len(written.observed)], axis=None)
-
-    before, most = likelihoods(written.point(row)), 0
-    for site in evenly_spaced(member.size, _TRIED_SITES):
-        for ends in (sites.lower, sites.upper):
+    before = written.evaluate(written.point(row))[: len(written.observed)]
+    tried = evenly_spaced(member.size, _TRIED_SITES)
+    reads = np.zeros((tried.size, model.observations.size), bool)
+    for mask, site in zip(reads, tried, strict=True):
+        lower, upper = sites.lower[member.first + site], sites.upper[member.first + site]
+        drawn = int(written.draws[member.value][row].flat[site])
+        # The ends show how far a change point reaches. A count may be possible only near its draw.
+        for value in {lower, upper, min(drawn + 1, upper)} - {drawn}:
             point = written.point(row)
-            point[member.value].flat[site] = ends[member.first + site]
             with contextlib.suppress(Exception):  # the model may reject that value
-                if np.isfinite(after := likelihoods(point)).any():
-                    most = max(most, int(np.count_nonzero(after != before)))
-    return most
+                point[member.value].flat[site] = value
+                mask |= np.concatenate(list(map(_changes, before, written.evaluate(point))))
+    return reads
+
+
+def _changes(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Neither an Op's rounding counts, nor a failed check, which rules out a whole variable."""
+    return (~np.isclose(after, before, rtol=1e-9, atol=1e-9) & np.isfinite(after).any()).ravel()

@@ -135,6 +135,43 @@ def test_labels_behind_an_unknown_op_are_refused_and_the_cure_works():
     assert_allclose(found[0], np.log(stats.norm.pdf(Y[:, None], [0, 2]).mean(axis=1)), rtol=1e-6)
 
 
+@pytest.mark.parametrize(("groups", "members"), [(3, 13), (30, 40)])
+def test_hidden_labels_are_refused_however_many_observations_share_each(groups, members):
+    group, y = np.repeat(range(groups), members), np.linspace(0, 2, groups * members)
+
+    def summed(op):
+        with pm.Model() as model:
+            pm.Normal("y", op(pm.Bernoulli("z", 0.5, shape=groups))[group], observed=y)
+        return likelihoods(model, z=[np.arange(groups) % 2])[0][0]
+
+    with pytest.raises(ValueError, match="Op Doubled hides"):
+        summed(Doubled())
+    each = stats.norm.pdf(y.reshape(groups, members, 1), [0, 2])
+    whole = each.prod(axis=1, keepdims=True)
+    expected = np.log(whole.sum(axis=-1) / (whole / each).sum(axis=-1))
+    assert_allclose(summed(pt.vectorize(Doubled(), "()->()")), expected.ravel(), rtol=1e-6)
+
+
+def test_hidden_counts_are_refused_though_both_ends_fail_a_check():
+    with pm.Model() as model:
+        count = Doubled()(pm.DiscreteUniform("count", 0, 9, shape=20))
+        pm.Bernoulli("y", (count - 1) / 16, observed=np.arange(20) % 2)
+        pm.Normal("other", observed=0.0)
+    with pytest.raises(ValueError, match="Op Doubled hides"):
+        likelihoods(model, count=[np.full(20, 4)])
+
+
+def test_global_variables_behind_an_unknown_op_stay_as_drawn():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 40)) * (rng.random((200, 40)) < 0.12)
+    with pm.Model() as model:
+        changes = Doubled()(pm.DiscreteUniform("changes", 0, 100, shape=2))
+        shift = (np.arange(200)[:, None] >= changes).sum(axis=1)
+        include = Doubled()(pm.Bernoulli("include", 0.5, shape=40))
+        pm.Normal("y", X @ include + shift, observed=rng.normal(size=200))
+    assert likelihoods(model, changes=[[30, 70]], include=[np.arange(40) % 2])[1] == ""
+
+
 def test_labels_that_a_test_of_the_whole_array_hides_are_refused():
     def logp(value, mean):
         return pt.switch(pt.all(mean < 9), -((value - mean) ** 2), -np.inf)
