@@ -1,4 +1,4 @@
-"""Convergence diagnostics that allow for constant sites and unordered labels."""
+"""ArviZ's diagnostics for one site at a time, allowing for constants and unordered labels."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from pymc_discrete_hmc.summaries.mixing import split_chains
 from pymc_discrete_hmc.summaries.traces import integers_of, posterior_of, site_index, text_of
 
 _MIN_DRAWS = 8
@@ -20,14 +21,8 @@ def check_length(draws: int) -> None:
         raise ValueError(f"Diagnostics need at least {_MIN_DRAWS} draws a chain; got {draws}.")
 
 
-def _halves(series: np.ndarray) -> np.ndarray:
-    """Each chain as two, so that a drift shows as a disagreement."""
-    check_length(length := series.shape[1])
-    return np.concatenate([series[:, : length // 2], series[:, -(length // 2) :]]).astype(float)
-
-
 def _r_hat(series: np.ndarray) -> float:
-    halves = _halves(series)
+    halves = split_chains(series).astype(float)
     if not np.ptp(halves, axis=1).any():
         return np.inf if np.ptp(halves) else 1.0
     return float(az.rhat(halves, method="identity"))
@@ -35,12 +30,13 @@ def _r_hat(series: np.ndarray) -> float:
 
 def _ess(series: np.ndarray) -> float:
     """A constant has no effective sample size, though ArviZ gives it the number of draws."""
-    halves = _halves(series)
+    halves = split_chains(series).astype(float)
     return float(az.ess(halves, method="identity")) if np.ptp(halves) else np.nan
 
 
 def standard_error(series: np.ndarray) -> float:
     """Of the mean of a `(chain, draw)` series."""
+    check_length(series.shape[1])
     ess = _ess(series)
     return float(series.std() / np.sqrt(series.size if np.isnan(ess) else ess))
 
@@ -56,7 +52,7 @@ def _views(series: np.ndarray, values: np.ndarray, counts: np.ndarray) -> list[n
     return [scores, *repeated]
 
 
-def _verdict(series: np.ndarray, worst: np.ndarray, chains: np.ndarray) -> tuple[str, str]:
+def _disagreement(series: np.ndarray, worst: np.ndarray, chains: np.ndarray) -> tuple[str, str]:
     """For chains that disagree: a status, and a note that names them."""
     is_still = (series == series[:, :1]).all(axis=1)
     if is_still.any():
@@ -67,7 +63,7 @@ def _verdict(series: np.ndarray, worst: np.ndarray, chains: np.ndarray) -> tuple
             notes.append(f"{subject.format(', '.join(map(str, named)))} at {value + 0:.10g}")
         return "stuck", "; ".join(notes)
     means = worst.mean(axis=1)
-    drifts = np.abs(np.subtract(*_halves(worst).mean(axis=1).reshape(2, -1)))
+    drifts = np.ptp(split_chains(worst).mean(axis=1).reshape(-1, 2), axis=1)
     if drifts.max() > np.ptp(means):
         return "unmixed", f"chain {chains[drifts.argmax()]} drifts"
     low, high = sorted((means.argmin(), means.argmax()))
@@ -84,7 +80,7 @@ def series_row(series: np.ndarray, chains: np.ndarray) -> dict[str, Any]:
     r_hats = [_r_hat(view) for view in views]
     status, note = "ok", ""
     if max(r_hats) > _MIXED_R_HAT:
-        status, note = _verdict(series, views[int(np.argmax(r_hats))], chains)
+        status, note = _disagreement(series, views[int(np.argmax(r_hats))], chains)
     ess = np.fmin.reduce([_ess(view) for view in views])
     return {"ess": ess, "r_hat": max(r_hats), "status": status, "note": note}
 

@@ -4,10 +4,10 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-import arviz as az
 import numpy as np
 
 from pymc_discrete_hmc.limits import FEW_ROUND_TRIPS
+from pymc_discrete_hmc.summaries.diagnostics import standard_error
 from pymc_discrete_hmc.summaries.traces import group_of, statistic_names
 
 _FEWEST_DRAWS = 20
@@ -81,6 +81,4 @@ def _check(shares: np.ndarray, mass_errors: np.ndarray) -> None:
 
 
 def _variance_of_mean(series: np.ndarray) -> float:
-    if np.ptp(series) < 1e-9:
-        return 0.0
-    return float(series.var(ddof=1) / az.ess(series[None], method="mean"))
+    return 0.0 if np.ptp(series) < 1e-9 else standard_error(series[None]) ** 2

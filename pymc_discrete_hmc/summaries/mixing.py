@@ -1,5 +1,9 @@
 """R-hat and effective sample size of many sites at once, with limits that allow for their number.
 
+They are for a test of whether chains disagree, which ArviZ's cannot serve: its effective sample
+size falls when they do, and so would excuse them. It also has no floor for a rare event's variance.
+Figures that are only reported come from ArviZ, in `diagnostics.py`.
+
 Arrays have the axes `(chain, draw, site)`.
 """
 
@@ -29,9 +33,11 @@ class Mixing(NamedTuple):
     half_means: np.ndarray  # `(chain, 2, site)`, of the series that has the larger R-hat
 
 
-def _halves(values: np.ndarray) -> np.ndarray:
+def split_chains(values: np.ndarray) -> np.ndarray:
     """Each chain as two neighbouring ones, so that a drift shows as a disagreement."""
-    return values[:, values.shape[1] % 2 :].reshape(2 * len(values), -1, values.shape[2])
+    half = values.shape[1] // 2
+    halves = np.stack([values[:, :half], values[:, -half:]], axis=1)
+    return halves.reshape(2 * len(values), half, *values.shape[2:])
 
 
 def _within_chains(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +57,7 @@ def _within_chains(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _compare_halves(series: np.ndarray, chance: float) -> Mixing:
     """Chains disagree if R-hat is large, and larger than their autocorrelation can explain."""
-    halves = _halves(series)
+    halves = split_chains(series)
     count, means = len(halves), halves.mean(axis=1)
     variance, ess = _within_chains(halves)
     excess = means.var(axis=0, ddof=1) / variance

@@ -18,7 +18,7 @@ from pymc_discrete_hmc.summaries.alignment import (
 )
 from pymc_discrete_hmc.summaries.leftovers import do_chains_agree, leftovers
 from pymc_discrete_hmc.summaries.renaming import Places, Renaming, reordered
-from pymc_discrete_hmc.summaries.symmetry import Verdict, aligned_by_model
+from pymc_discrete_hmc.summaries.symmetry import Aligned, aligned_by_model
 from pymc_discrete_hmc.summaries.traces import (
     as_matrix,
     as_rows,
@@ -117,18 +117,18 @@ def _places(posterior: xr.Dataset, dims: list[str], model: Any) -> Places:
     return {dim: component_positions(posterior, dim, model) for dim in dims}
 
 
-def _verdict(
+def _aligned(
     model: Any, old: xr.Dataset, new: xr.Dataset, renaming: Renaming, labels: str, dims: list[str]
-) -> Verdict:
+) -> Aligned:
     """A model that is merely in context need not fit the trace, and is then of no use."""
     known = model_in_context(labels) if model is None else model
     if known is None or not renaming.changed_rows.size:
-        return Verdict(new, [])
+        return Aligned(new, [])
     try:
         return aligned_by_model(known, old, new, renaming, labels, dims)
     except Exception as error:  # a user's graph may raise anything
         if model is None:
-            return Verdict(new, [])
+            return Aligned(new, [])
         raise ValueError(
             f"`model` cannot be evaluated at this trace: {error}. Leave it out, or pass the model "
             "and the data as they were sampled."
@@ -176,16 +176,16 @@ def _without_probabilities(statistics: xr.Dataset, old: xr.Dataset, new: xr.Data
 
 
 def _posterior_notes(
-    verdict: Verdict, renaming: Renaming, labels: str, dims: list[str], is_dense: bool
+    aligned: Aligned, renaming: Renaming, labels: str, dims: list[str], is_dense: bool
 ) -> Iterator[str]:
-    if verdict.suspects is not None:
+    if aligned.suspects is not None:
         yield (
             f"Relabelling changed the model's density, so the result is not its posterior. Either "
-            f"the prior of {labels!r} tells the components apart, or one of {verdict.suspects} "
+            f"the prior of {labels!r} tells the components apart, or one of {aligned.suspects} "
             "does, or belongs to them in a way that is not a reordering."
         )
-    rest = verdict.posterior.drop_vars({labels, *verdict.judged})
-    for _, message in leftovers(rest, renaming, dims, is_dense, guesses=not verdict.judged):
+    rest = aligned.posterior.drop_vars({labels, *aligned.judged})
+    for _, message in leftovers(rest, renaming, dims, is_dense, guesses=not aligned.judged):
         yield message
 
 
@@ -238,10 +238,10 @@ def relabel(
     places = _places(old, dims, model_in_context(var_name) if model is None else model)
     renamed = renaming.of_labels(as_rows(labels))
     new = reordered(old, renaming, places).assign({var_name: with_rows(labels, renamed)})
-    verdict = _verdict(model, old, new, renaming, var_name, dims)
+    aligned = _aligned(model, old, new, renaming, var_name, dims)
     is_dense = do_chains_agree(renamed, renaming)
-    groups = {"posterior": verdict.posterior}
-    notes = list(_posterior_notes(verdict, renaming, var_name, dims, is_dense))
+    groups = {"posterior": aligned.posterior}
+    notes = list(_posterior_notes(aligned, renaming, var_name, dims, is_dense))
     for name, group, left in _derived_groups(idata, old, renaming, places, is_dense):
         groups[name] = group
         if left:
@@ -249,7 +249,7 @@ def relabel(
                 f"In {name!r}, {left} keep the old labels. Make that group again from the result."
             )
     if (statistics := group_of(idata, "sample_stats")) is not None:
-        groups["sample_stats"] = _without_probabilities(statistics, old, verdict.posterior)
+        groups["sample_stats"] = _without_probabilities(statistics, old, aligned.posterior)
     for note in notes if renaming.changed_rows.size else ():
         warnings.warn(note, stacklevel=2)
     return _with_groups(idata, groups)

@@ -190,8 +190,8 @@ class Symmetry:
         return [name for name in self._free if name in names and name != self._labels]
 
 
-class Verdict(NamedTuple):
-    """What the model's log density says of a relabelling."""
+class Aligned(NamedTuple):
+    """A relabelled posterior, and what the model's log density says of it."""
 
     posterior: xr.Dataset
     judged: list[str]  # the variables about which the draws alone could add nothing
@@ -200,7 +200,7 @@ class Verdict(NamedTuple):
 
 def aligned_by_model(
     model: Any, old: xr.Dataset, new: xr.Dataset, renaming: Renaming, labels: str, dims: list[str]
-) -> Verdict:
+) -> Aligned:
     """Finish a relabelling: find what else must change, and compute the Deterministics again."""
     free = [law.name for law in model.free_RVs]
     if missing := [name for name in free if name not in old]:
@@ -221,9 +221,9 @@ def aligned_by_model(
     }
     symmetry = Symmetry(model, before, renaming, labels)
     if (completed := symmetry.completed(after, moved)) is None:
-        return Verdict(new, free, symmetry.suspects(after))
+        return Aligned(new, free, symmetry.suspects(after))
     for name in (name for name in names if completed[name] is not after[name]):
         flat = completed[name].reshape(len(renaming.names), -1)[:, np.argsort(sites[name].ravel())]
         rows = flat.reshape(-1, *likes[name].shape).astype(old[name].dtype)
         new = new.assign({name: with_rows(old[name], rows)})
-    return Verdict(new, [*free, *symmetry.derived])
+    return Aligned(new, [*free, *symmetry.derived])
