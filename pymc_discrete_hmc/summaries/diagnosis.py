@@ -23,6 +23,7 @@ _FROZEN = (
     "and that a step samples it."
 )
 _MODEL_HINT = " If it is a Deterministic that switches with the labels, pass `model`."
+_TOLD_APART = " The labels switch, but the model tells the components apart, so their order counts."
 _LABEL_FREE = ("clusters", "occupied components", "sorted")
 
 Row = tuple[str, Verdict]  # what was judged, and how it did
@@ -45,10 +46,13 @@ def _row(name: str, variables: dict[str, Quantity], structure: Structure, judge:
         values = np.where(variables[switch].values, variable.values, 0)
         return f"times {switch}", judge(Quantity(values, variable.name_of, may_rest=True))
     verdict = _as_drawn(name, variable, judge)
-    if verdict.mixes_badly:
-        for form in structure.sorted_forms(name, verdict.failures):
-            if (other := judge(form)).is_fine:
-                return "sorted", other
+    if not verdict.mixes_badly:
+        return "draws", verdict
+    if name in structure.told_apart:
+        return "draws", verdict._replace(note=verdict.note + _TOLD_APART)
+    for form, pairing in structure.sorted_forms(name, verdict.failures):
+        if (other := judge(form)).is_fine and not (pairing and judge(pairing).status == "unmixed"):
+            return "sorted", other
     return "draws", verdict
 
 
@@ -90,7 +94,8 @@ def diagnose(idata: Any, *, model: Any = None) -> pd.DataFrame:
 
     All is well if every `status` is ``"ok"`` or ``"constant"``. Any other row has a `note` with the
     worst site, the chains concerned and the cure. Limits allow for the number of sites. Mixtures
-    are judged by what relabelling leaves alone, and coefficients only while they are switched on.
+    are judged by what relabelling leaves alone, unless the model tells their components apart.
+    Coefficients count only while they are switched on.
 
     Parameters
     ----------

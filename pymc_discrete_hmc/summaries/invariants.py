@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pymc_discrete_hmc.summaries.switching import own_values, typical_sites
 from pymc_discrete_hmc.summaries.traces import evenly_spaced, value_counts
@@ -13,6 +13,7 @@ from pymc_discrete_hmc.summaries.verdicts import Quantity, single
 
 _DRAWS = 100
 _MOST_ANCHORS = 30
+_MOST_PAIRED = 16  # entries of one component's parameter
 _MOST_OWN_VALUES = 2_000  # in a draw, or one component's if those are more
 
 
@@ -96,3 +97,18 @@ def in_order(name: str, values: np.ndarray, count: int) -> Iterator[Quantity]:
         views.append(np.sort(_weights(values.reshape(*shape, -1))))
     for view in views:
         yield single(view, f"A value of {name} in sorted order", may_rest=True)
+
+
+def of_pairing(name: str, parameters: list[np.ndarray], count: int) -> Quantity | None:
+    """Each component's sum of ranks, sorted. It shows which values share a component."""
+    ranks = []
+    for values in parameters:
+        if values.shape[2:].count(count) == 1:  # or the axis of components is in doubt
+            entries = np.moveaxis(values, values.shape.index(count, 2), 2)
+            entries = entries.reshape(*entries.shape[:3], -1)
+            entries = entries[..., evenly_spaced(entries.shape[3], _MOST_PAIRED)]
+            ranks.append(stats.rankdata(entries.reshape(-1, entries.shape[3]), axis=0))
+    if sum(x.shape[1] for x in ranks) < 2:
+        return None
+    sums = np.hstack(ranks).sum(axis=1).reshape(*parameters[0].shape[:2], count)
+    return single(np.sort(sums), f"The pairing of {name}", may_rest=True)

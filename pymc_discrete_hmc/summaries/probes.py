@@ -2,7 +2,6 @@
 change that should not matter."""
 
 import functools
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_discrete_hmc.distributions.restaurant import is_restaurant
 from pymc_discrete_hmc.spaces.axes import model_sites
+from pymc_discrete_hmc.summaries.exchanges import Exchanges
 from pymc_discrete_hmc.summaries.symmetry import Draws, Evaluator
 from pymc_discrete_hmc.summaries.traces import (
     as_matrix,
@@ -22,6 +22,7 @@ from pymc_discrete_hmc.summaries.traces import (
 from pymc_discrete_hmc.summaries.variables import family_name
 
 _PROBES = 6
+_RENAMED_DRAWS = 64
 _LOGP_DRAWS = 100  # of a chain
 
 
@@ -30,6 +31,7 @@ class Probes:
 
     def __init__(self, model: Any, idata: Any) -> None:
         self._model = model
+        self._idata = idata
         self._draws = {law.name: draws_of(idata, law.name) for law in model.free_RVs}
         self._sites = {name: model_sites(one_draw(x), model) for name, x in self._draws.items()}
         self._shape = next(iter(self._draws.values())).shape[:2]
@@ -55,13 +57,6 @@ class Probes:
         except (IndexError, ValueError, NotImplementedError):
             return np.full((count, 1), np.nan)
 
-    def _keeps_density(self, change: Callable[[Draws], Mapping[str, np.ndarray]]) -> bool:
-        draws = self._at(self._rows)
-        old, new = self._terms(draws), self._terms({**draws, **change(draws)})
-        tolerance = 1e-6 * (1 + np.abs(old).sum(axis=1))
-        with np.errstate(invalid="ignore"):
-            return bool(np.all(np.abs(new.sum(axis=1) - old.sum(axis=1)) < tolerance))
-
     def is_free(self, name: str) -> bool:
         return name in self._draws
 
@@ -78,26 +73,39 @@ class Probes:
     def is_restaurant(self, name: str) -> bool:
         return self.is_free(name) and is_restaurant(self._model[name])
 
-    def ignores_names(self, name: str, count: int) -> bool:
-        """Whether these labels can be renamed with no other change."""
-        return self.is_free(name) and self._keeps_density(lambda x: {name: (x[name] + 1) % count})
+    @functools.cached_property
+    def _has_density(self) -> bool:
+        return bool(np.isfinite(self._terms(self._at(self._rows))).all())
 
-    def is_exchangeable(self, length: int) -> bool:
-        """Whether the entries along the axes of this length can be reordered, all alike."""
+    def _members(self, names: list[str]) -> list[str]:
+        """With the free variables of a family in its place. Unknown names are left out."""
+        known = {*self._draws, *(variable.name for variable in self._model.deterministics)}
+        return [
+            member
+            for name in names
+            for member in ([name] if name in known else self._draws)
+            if name in (member, family_name(member))
+        ]
 
-        def rolled(draws: Draws, most_axes: int | None) -> Draws:
-            axes = {
-                name: 1 + np.flatnonzero(np.equal(x.shape[1:], length)) for name, x in draws.items()
-            }
-            return {
-                name: np.roll(draws[name], 1, tuple(found[:most_axes]))
-                for name, found in axes.items()
-                if found.size
-            }
+    def can_rename(self, names: list[str]) -> bool:
+        """Whether the model can judge a renaming of these variables' components."""
+        return all(self._members([name]) for name in names) and self._has_density
 
-        # A second axis of the length may run over the components too, or match by accident.
-        changes = [functools.partial(rolled, most_axes=most) for most in (1, None)]
-        return bool(rolled(self._at(self._rows), 1)) and any(map(self._keeps_density, changes))
+    @functools.cached_property
+    def _exchanges(self) -> Exchanges:
+        return Exchanges(self._model, self._evaluator)
+
+    def partners(self, names: list[str], count: int, *, are_labels: bool) -> set[str] | None:
+        """What switches with these variables. None if the model tells their components apart."""
+        members = self._members(names)
+        rows = evenly_spaced(self._shape[0] * self._shape[1], _RENAMED_DRAWS)
+        draws = dict(self._at(rows))
+        for name in set(members) - set(draws):
+            found = draws_of(self._idata, name)
+            draws[name] = as_matrix(found)[rows][:, model_sites(one_draw(found), self._model)]
+        ask = self._exchanges.of_labels if are_labels else self._exchanges.of_parameter
+        with np.errstate(all="ignore"):
+            return ask(draws, members, count)
 
     def switches_off(self, indicators: np.ndarray, name: str) -> bool:
         """Whether only its own prior reads a variable's sites where the indicators are zero."""

@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_discrete_hmc.summaries.invariants import flat, in_order, is_share, of_own_component
+from pymc_discrete_hmc.summaries.invariants import (
+    flat,
+    in_order,
+    is_share,
+    of_own_component,
+    of_pairing,
+)
 from pymc_discrete_hmc.summaries.probes import Probes
 from pymc_discrete_hmc.summaries.switching import (
     component_axes,
@@ -30,12 +36,19 @@ class Follower(NamedTuple):
     variance_left: float
 
 
+class SortedForm(NamedTuple):
+    values: Quantity
+    pairing: Quantity | None  # what sorting each entry by itself would hide
+
+
 class Structure:
     def __init__(self, variables: dict[str, Quantity], probes: Probes | None) -> None:
         self._variables = variables
         self._values = {name: variable.values for name, variable in variables.items()}
         self._probes = probes
         self.label_counts: dict[str, int] = {}
+        self.told_apart: set[str] = set()  # they switch, but the model names their components
+        self._partners: set[str] = set()  # that the model renames along with some labels
         self._followers: dict[str, Follower] = {}
         self._lengths: set[int] = set()  # of the axes that are known to run over components
         for name, values in self._values.items():
@@ -63,17 +76,44 @@ class Structure:
                     if len(members) == 1 or axes == (1,):
                         yield Follower(members, name, axes, left)
 
+    def _asked(self, names: list[str]) -> Probes | None:
+        """The model, if it can say whether these variables may switch."""
+        return self._probes if self._probes and self._probes.can_rename(names) else None
+
+    def _length_of(self, follower: Follower) -> int:
+        return self._joined(follower.members).shape[follower.axes[0] + 1]
+
     def _try_as_labels(self, name: str) -> None:
         count = int(self._values[name].max()) + 1
         followers = list(self._followers_of(name, count))
+        lengths = set(map(self._length_of, followers))
+        if followers and not self._may_switch(name, lengths):
+            self.told_apart |= {name, *(x for follower in followers for x in follower.members)}
+            return
         if followers or self._switches_alone(name, count):
             self.label_counts[name] = count
-            self._lengths.add(count)
-        for follower in followers:
-            self._lengths.add(self._joined(follower.members).shape[follower.axes[0] + 1])
+            self._lengths |= {count, *lengths}
+        for follower in filter(self._is_confirmed, followers):
             for member in follower.members:
                 known = self._followers.get(member, follower)
                 self._followers[member] = min(known, follower, key=lambda x: x.variance_left)
+
+    def _is_confirmed(self, follower: Follower) -> bool:
+        """In a few chains, a variable outside the mixture can switch with the labels by chance."""
+        probes = self._asked([follower.labels])
+        return not probes or all(
+            x in self._partners for x in filter(probes.is_free, follower.members)
+        )
+
+    def _may_switch(self, name: str, counts: set[int]) -> bool:
+        """Whether the model, if there is one, lets these labels be renamed."""
+        if (probes := self._asked([name])) is None:
+            return True
+        for count in sorted(counts):
+            if (partners := probes.partners([name], count, are_labels=True)) is not None:
+                self._partners |= partners
+                return True
+        return False
 
     def _switches_alone(self, name: str, count: int) -> bool:
         """For labels whose parameters are not in the trace."""
@@ -82,8 +122,8 @@ class Structure:
             return True
         if not (has_clusters(labels) and switches_as_a_whole(labels, count)):
             return False
-        if self._probes:
-            return self._probes.ignores_names(name, count)
+        if self._asked([name]):
+            return self._may_switch(name, {count})
         # Two labels may as well be indicators, which are stuck in two opposite models.
         shape = self._values[name].shape
         has_partner = any(x.shape == shape and not is_integer(x) for x in self._values.values())
@@ -108,18 +148,32 @@ class Structure:
                     lengths.add(length)
         return lengths
 
-    def sorted_forms(self, name: str, failures: int) -> Iterator[Quantity]:
+    def sorted_forms(self, name: str, failures: int) -> Iterator[SortedForm]:
         """Each way to sort a variable that failed at some sites, if its order may be arbitrary."""
         values = self._values[name]
         if is_binary(values) or (failures < 2 <= values[0, 0].size and not self.label_counts):
             return
-        lengths = self._lengths | self._weighted_lengths
-        own = {n for n in values.shape[2:] if 1 < n <= _MOST_SORTED} - lengths
-        lengths |= {n for n in own if self._probes and self._probes.is_exchangeable(n)}
-        for length in sorted(n for n in lengths if 1 < n <= _MOST_SORTED):
+        likely = self._lengths | self._weighted_lengths
+        for length in sorted(n for n in {*likely, *values.shape[2:]} if 1 < n <= _MOST_SORTED):
             for members in self._parameters(length):
                 if name in members:
-                    yield from in_order(" or ".join(members), self._joined(members), length)
+                    yield from self._sorted_forms(members, length, is_likely=length in likely)
+
+    def _sorted_forms(
+        self, members: list[str], length: int, *, is_likely: bool
+    ) -> Iterator[SortedForm]:
+        name, values = " or ".join(members), self._joined(members)
+        partners: set[str] | None = set()
+        if (probes := self._asked(members)) is None:
+            partners = partners if is_likely else None
+        elif not self._partners.issuperset(members):
+            partners = probes.partners(members, length, are_labels=False)
+        if partners is not None:
+            arrays = [values, *(self._values[x] for x in sorted(partners) if x in self._values)]
+            # Otherwise they may hold several mixtures, each of which switches by itself.
+            is_one = length in self._weighted_lengths or any(x.ndim == 3 for x in arrays)
+            pairing = of_pairing(name, arrays, length) if is_one else None
+            yield from (SortedForm(form, pairing) for form in in_order(name, values, length))
 
     @functools.cached_property
     def _indicators(self) -> list[str]:

@@ -6,7 +6,7 @@ In `Draws`, each variable is an array with a row for each draw, and then the mod
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.traversal import ancestors
 
+from pymc_discrete_hmc.model.graphs import mentioned
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
 from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors
 from pymc_discrete_hmc.spaces.axes import model_sites, sampled_dims
@@ -29,16 +30,24 @@ _MAX_TRIALS = 300
 
 
 class Evaluator:
-    """A model's log density and Deterministics, at the untransformed values of a trace."""
+    """A model's log density and Deterministics, at the untransformed values of a trace.
 
-    def __init__(self, model: Any) -> None:
+    The terms that read an `ignored` variable are left out.
+    """
+
+    def __init__(self, model: Any, ignored: Collection[str] = ()) -> None:
         free = {law: law.type(law.name) for law in model.free_RVs}
         self._values = free | {law: model.rvs_to_values[law] for law in model.observed_RVs}
         self._model = model
         self._inputs = list(free.values())
         logps = conditional_logp(self._values, warn_rvs=False)
         priors = [logps.pop(value) for value in self._inputs]
-        self._terms = self._program([*priors, *logps.values(), *self._of_values(model.potentials)])
+        terms = [*priors, *logps.values(), *self._of_values(model.potentials)]
+        if unwanted := [v for v in self._inputs if v.name in ignored]:
+            terms = [term for term in terms if not mentioned([term], unwanted)]
+        self._terms = self._program(terms)
+        self.free: list[str] = [law.name for law in model.free_RVs]
+        self.deterministics: list[str] = [v.name for v in model.deterministics]
 
     def _of_values(self, graphs: Sequence[Any]) -> list[Any]:
         return list(replace_rvs_by_values(graphs, rvs_to_values=self._values)) if graphs else []
@@ -110,20 +119,25 @@ def _changed(draws: Draws, changes: Sequence[Change], renaming: Renaming) -> Dra
 
 
 class Symmetry:
-    """Compares the draws before and after a renaming, on a few that were renamed differently."""
+    """Compares the draws before and after a renaming, on a few that were renamed differently.
 
-    def __init__(self, model: Any, before: Draws, renaming: Renaming, labels: str) -> None:
-        self._evaluator = Evaluator(model)
+    `leaders` are the variables from which the renaming was found.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, before: Draws, renaming: Renaming, leaders: Collection[str]
+    ) -> None:
+        self._evaluator = evaluator
         self._renaming = renaming
-        self._labels = labels
+        self._leaders = set(leaders)
         rows = renaming.changed_rows
         distinct = rows[np.unique(renaming.names[rows], axis=0, return_index=True)[1]]
         self._rows = np.union1d(*(x[evenly_spaced(len(x), _PROBES // 2)] for x in (distinct, rows)))
         self._terms = np.array([self._evaluator.terms(before, row) for row in self._rows])
         if not np.isfinite(self._terms).all():
             raise ValueError("some draws have no finite log density")
-        self._free = [law.name for law in model.free_RVs]
-        derived = [v.name for v in model.deterministics if v.name in before]
+        self._free = evaluator.free
+        derived = [name for name in evaluator.deterministics if name in before]
         # The others are random, or read data that have changed since sampling.
         self.derived = [name for name in derived if self._is_up_to_date(name, before, self._rows)]
 
@@ -140,11 +154,11 @@ class Symmetry:
             if not abs(gap) <= 1e-6 * (1 + np.abs(old).sum()):
                 return False
         rows = np.arange(len(self._terms))
-        return self._labels not in self.derived or self._is_up_to_date(self._labels, probes, rows)
+        return all(self._is_up_to_date(x, probes, rows) for x in self.derived if x in self._leaders)
 
     def _candidates(self, draws: Draws, moved: Mapping[str, set[int]]) -> Iterator[Change]:
         count = self._renaming.components
-        others = [x for x in self._free if x != self._labels]
+        others = [x for x in self._free if x not in self._leaders]
         for name in self._free:
             values = draws[name]
             for axis in set(range(1, values.ndim)) - moved.get(name, set()):
@@ -168,8 +182,9 @@ class Symmetry:
         fewest = itertools.chain.from_iterable(itertools.combinations(candidates, n) for n in sizes)
         # With many forgotten parameters, the search from below would not get far enough.
         most = itertools.combinations(candidates, max(len(candidates) - 1, 0))
+        tried = (x for search in (fewest, most) for x in itertools.islice(search, _MAX_TRIALS))
         probes = {name: values[self._rows] for name, values in after.items()}
-        for changes in (*itertools.islice(fewest, _MAX_TRIALS), *most, candidates):
+        for changes in (*tried, candidates):
             if self._holds(_changed(probes, changes, self._renaming.at(self._rows))):
                 return self._recomputed(_changed(after, changes, self._renaming))
         return None
@@ -187,7 +202,7 @@ class Symmetry:
         """The free variables in the terms that changed."""
         new = np.array([self._evaluator.terms(after, row) for row in self._rows])
         names = self._evaluator.inputs_of(~np.isclose(new, self._terms).all(axis=0))
-        return [name for name in self._free if name in names and name != self._labels]
+        return [name for name in self._free if name in names and name not in self._leaders]
 
 
 class Aligned(NamedTuple):
@@ -219,7 +234,7 @@ def aligned_by_model(
         name: {axis for axis, dim in enumerate(sampled_dims(like, model), 1) if dim in dims}
         for name, like in likes.items()
     }
-    symmetry = Symmetry(model, before, renaming, labels)
+    symmetry = Symmetry(Evaluator(model), before, renaming, [labels])
     if (completed := symmetry.completed(after, moved)) is None:
         return Aligned(new, free, symmetry.suspects(after))
     for name in (name for name in names if completed[name] is not after[name]):

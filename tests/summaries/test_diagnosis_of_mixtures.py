@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import pymc_discrete_hmc as dhmc
@@ -131,6 +132,123 @@ def test_labels_with_a_meaning_may_not_switch(rng):
         pm.Normal("y", pm.Categorical("z", np.ones(3) / 3, shape=40), observed=np.arange(40) / 20)
     idata = trace(z=switched(rng, mixture(rng))["z"])
     assert "z" in alarms(dhmc.diagnose(idata, model=model))
+
+
+def sticks_by_hand():
+    breaks = pm.Beta("breaks", 1, 2, shape=2)
+    return pt.concatenate([breaks, [1]]) * pt.concatenate([[1], pt.cumprod(1 - breaks)])
+
+
+WEIGHTS = {
+    "even": lambda: pm.Dirichlet("weight", np.ones(3)),
+    "uneven": lambda: pm.Dirichlet("weight", np.array([1.0, 1.5, 2.0])),
+    "sticks": lambda: pm.StickBreakingWeights("weight", 2.0, 2),
+    "breaks": lambda: pm.Deterministic("weight", sticks_by_hand()),
+}
+
+
+def alarms_with_model(draws, is_summed, weights="even", centres=0, **options):
+    """The priors are so wide that the log density cannot tell the modes apart."""
+    weight, y = draws["weight"], np.repeat([0.0, 3, 6], [20, 12, 8])
+    draws = draws | {"breaks": weight[..., :2] / (1 - weight.cumsum(axis=-1) + weight)[..., :2]}
+    with pm.Model() as model:
+        weight, mean = WEIGHTS[weights](), pm.Normal("mean", centres, 9, shape=3, **options)
+        if is_summed:
+            pm.NormalMixture("y", weight, mean, sigma=1, observed=y)
+        else:
+            pm.Normal("y", mean[pm.Categorical("z", weight, shape=40)], observed=y)
+    idata = trace(**{name: x for name, x in draws.items() if name in model.named_vars})
+    table = dhmc.diagnose(idata, model=model)
+    return set(alarms(table)) - {"(log density)"}
+
+
+@pytest.mark.parametrize("is_summed", [False, True])
+@pytest.mark.parametrize(
+    ("options", "is_named"),
+    [
+        ({}, False),
+        ({"weights": "sticks"}, False),
+        ({"weights": "breaks"}, False),
+        ({"centres": [0, 1, 2]}, True),
+        ({"weights": "uneven"}, True),
+        ({"weights": "sticks", "centres": [0, 1, 2]}, True),
+    ],
+)
+def test_components_that_the_priors_name_may_not_switch(rng, options, is_named, is_summed):
+    found = alarms_with_model(switched(rng, mixture(rng)), is_summed, **options)
+    assert "mean" in found if is_named else not found
+    assert ("z" in found) == (is_named and not is_summed)
+
+
+@pytest.mark.parametrize("is_summed", [False, True])
+@pytest.mark.parametrize(("order", "is_fine"), [([0, 2, 1], True), ([1, 0, 2], False)])
+def test_only_the_components_with_equal_priors_may_switch(rng, order, is_fine, is_summed):
+    draws = mixture(rng)
+    draws["weight"] = rng.dirichlet([200, 120, 50], SHAPE)
+    draws["z"][1] = np.take(order, draws["z"][1])
+    for name in ("mean", "weight"):
+        draws[name][1] = draws[name][1][:, order]
+    assert (not alarms_with_model(draws, is_summed, centres=[0, 1, 1])) == is_fine
+
+
+def test_an_ordered_transform_names_the_components(rng):
+    """The spare component is below the two clusters in one chain, and above them in the rest."""
+    draws = mixture(rng, (20, 20))
+    draws["mean"][..., 2] = rng.normal(12, 0.2, SHAPE)
+    draws["mean"][0, :, 2] *= -1
+    draws["z"][0] += 1
+    for name in ("mean", "weight"):
+        draws[name][0] = np.roll(draws[name][0], 1, axis=-1)
+    assert not alarms_with_model(draws, False)
+    assert "mean" in alarms_with_model(draws, False, transform=pm.distributions.transforms.ordered)
+
+
+def test_sorting_does_not_hide_which_values_share_a_component(rng):
+    draws = mixture(rng)
+    del draws["z"]
+    centre = rng.normal(np.c_[[0, 3, 6], [0, 3, 6]], 0.2, (*SHAPE, 3, 2))
+    centre[1] = centre[1, :, ::-1]
+    assert not alarms(dhmc.diagnose(trace(**draws, centre=centre)))
+    centre[1, ..., 0] = centre[1, :, ::-1, 0]
+    assert alarms(dhmc.diagnose(trace(**draws, centre=centre))) == {"centre": "unmixed"}
+    draws["weight"][1] = draws["weight"][1, :, ::-1]
+    assert alarms_with_model(draws, True) == {"weight"}
+
+
+def test_several_mixtures_in_one_array_switch_each_by_itself(rng):
+    first, second = (switched(rng, mixture(rng)) for _ in range(2))
+    draws = {name: np.stack([first[name], second[name]], axis=2) for name in ("mean", "weight")}
+    with pm.Model() as model:
+        weight, mean = (
+            pm.Dirichlet("weight", np.ones((2, 3))),
+            pm.Normal("mean", 0, 9, shape=(2, 3)),
+        )
+        pm.NormalMixture("y", weight, mean, sigma=1, observed=np.zeros((5, 2)))
+    assert not alarms(dhmc.diagnose(trace(**draws), model=model))
+
+
+def test_other_spellings_of_an_exchangeable_model_may_switch(rng):
+    draws = switched(rng, mixture(rng))
+    mean, y = draws["mean"], np.repeat([0.0, 3, 6], [20, 12, 8])
+    scales = {f"scale{k}": np.exp(rng.normal(mean[..., k] / 9, 0.01)) for k in range(3)}
+    moves = np.exp((mean[..., None, :] - mean[..., :, None] ** 2 / 9) ** 2 / 30)
+    with pm.Model() as model:
+        z = pm.Categorical("z", np.ones(3) / 3, shape=40)
+        pm.Potential("chain", pt.log(pm.Dirichlet("moves", np.ones((3, 3)))[z[:-1], z[1:]]).sum())
+        centre = pm.Deterministic("mean", 9 * pm.Normal("offset", shape=3))
+        pm.Normal("y", centre[z], pt.stack(list(map(pm.HalfNormal, scales)))[z], observed=y)
+    moves /= moves.sum(axis=-1, keepdims=True)
+    idata = trace(z=draws["z"], mean=mean, offset=mean / 9, moves=moves, **scales)
+    assert not alarms(dhmc.diagnose(idata, model=model))
+
+
+def test_a_variable_outside_the_mixture_may_not_switch_with_it(rng):
+    draws = switched(rng, mixture(rng) | {"slopes": rng.normal([-5, 0, 5], 0.1, (*SHAPE, 3))})
+    with model_of() as model:
+        pm.Normal("slopes", [0, 1, 0.5], 9)
+    idata = trace(None, {"lp": rng.normal(size=SHAPE)}, **draws)
+    assert not alarms(dhmc.diagnose(idata))
+    assert alarms(dhmc.diagnose(idata, model=model)) == {"slopes": "unmixed"}
 
 
 def test_mixture_diagnostics_does_not_blame_the_chains_that_rest(rng):
