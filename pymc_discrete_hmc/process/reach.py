@@ -94,8 +94,14 @@ def find_obstacle(
     return None
 
 
+def _entry(process: Process, slot: int) -> list[int]:
+    """A slot's kind, variable, site and code."""
+    table = process.neighbours
+    return [int(column[slot]) for column in (table.kind, table.variable, table.site, table.code)]
+
+
 def change_of(process: Process, slot: int, state: Ints) -> Change:
-    kind, _, site, code = (int(column[slot]) for column in process.neighbours[:4])
+    kind, _, site, code = _entry(process, slot)
     if kind == SWAP:
         return Change([site, site + 1], [state[site + 1], state[site]])
     if kind == TRANSFER:
@@ -107,7 +113,7 @@ def change_of(process: Process, slot: int, state: Ints) -> Change:
 
 def _key(process: Process, slot: int, state: Ints) -> tuple[int, ...]:
     """The same for all moves that `_is_blocked` treats alike."""
-    kind, variable, site, _ = (int(column[slot]) for column in process.neighbours[:4])
+    kind, variable, site, _ = _entry(process, slot)
     values = change_of(process, slot, state).values
     if kind == SWAP:
         return site - (site - process.sites.first[variable]) % process.sites.row[variable], *values
@@ -129,9 +135,8 @@ def _ways_across(
     space: Space, process: Process, slot: int, state: Ints, rng: Generator
 ) -> tuple[Ints, Iterator[Change]]:
     """A random state that has the suspect move, and the moves from there that could replace it."""
-    neighbours = process.neighbours
     before = _random_state(space, state, rng)
-    kind, variable, site, _ = (int(column[slot]) for column in neighbours[:4])
+    kind, variable, site, _ = _entry(process, slot)
     if kind == SWAP:  # two items change their order only by swapping with one another
         start = _key(process, slot, state)[0]
         length = process.sites.row[variable]
@@ -141,7 +146,7 @@ def _ways_across(
         row[:] = np.insert(row[~np.isin(row, pair)], place, pair)
         return before, iter([Change([start + place, start + place + 1], list(pair[::-1]))])
     before[site] = state[site]
-    slots = [slot] if kind == STEP else np.flatnonzero(neighbours.site == site)
+    slots = [slot] if kind == STEP else np.flatnonzero(process.neighbours.site == site)
     return before, (change_of(process, int(way), before) for way in slots)
 
 
@@ -158,7 +163,7 @@ def _random_state(space: Space, near: Ints, rng: Generator) -> Ints:
 
 
 def _described(space: Space, process: Process, slot: int, state: Ints) -> str:
-    kind, variable, site, _ = (int(column[slot]) for column in process.neighbours[:4])
+    kind, variable, site, _ = _entry(process, slot)
     member = space.members[variable]
     values = change_of(process, slot, state).values
     if kind == SWAP:

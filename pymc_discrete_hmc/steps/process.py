@@ -106,8 +106,14 @@ class ProcessStep(DiscreteStep):
         self._kinds = [slot_kind(member, has_pairs, has_graph) for member in space.members]
         neighbours = neighbours_of(space, self._kinds, self._graph(density))
         self._design = Design(
-            space.sites, followed.statistics, neighbours, dimension, self._settings, self._balance
-        )._replace(gradient=self._gradient(density))
+            space.sites,
+            followed.statistics,
+            neighbours,
+            dimension,
+            self._settings,
+            self._balance,
+            self._gradient(density),
+        )
         self._is_examined = has_graph or not followed.expressions
         others = list(density.graph.others.values())
         if not self._is_examined and density.possible_sites is not None:
