@@ -21,6 +21,7 @@ from pytensor.xtensor.vectorization import XRV
 
 from pymc_discrete_hmc.model.data import read
 from pymc_discrete_hmc.model.graphs import like, mentioned, simplified
+from pymc_discrete_hmc.model.trials import with_noise
 from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.ratios.graph.branches import with_lazy_indices
 from pymc_discrete_hmc.ratios.graph.evaluate import Program, rebuild
@@ -182,10 +183,4 @@ def run(program: Program, point: Point) -> list[np.ndarray]:
 
 
 def perturbed(point: Point, size: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """With noise on the continuous variables."""
-    return {
-        name: np.asarray(x + size * rng.standard_normal(x.shape), x.dtype)
-        if x.dtype.kind == "f"
-        else x
-        for name, x in point.items()
-    }
+    return {name: with_noise(x, size, rng) for name, x in point.items()}

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_discrete_hmc.dynamics.choices import pick
 from pymc_discrete_hmc.dynamics.moves import Move, make
 from pymc_discrete_hmc.dynamics.tally import FAULTS, JUMPS, POSSIBLE, RATIOS
 from pymc_discrete_hmc.native.buffer import QUIET, STATE, Floats, Ints, discard
@@ -34,7 +33,8 @@ class Companions(NamedTuple):
 class Followers(NamedTuple):
     buffer: Ints
     first: int  # the row's first site
-    counts: Ints  # by label and group, the members that have it. All are 0 between calls
+    counts: Ints  # by label and group, the members that have it
+    is_counting: Ints  # one number. While it is 0, so are all the counts
     events: Ints  # the variable's row of the tally
     logp_change: Floats
 
@@ -42,15 +42,19 @@ class Followers(NamedTuple):
 @routine
 def follow(x: Followers, old: Companions, sweeps: int, rng: Generator) -> None:
     items, I = old.groups.shape[0], pointer_to(x.buffer)
-    I[QUIET] = 1
+    for k in range(x.counts.size * x.is_counting[0]):  # Ctrl-C has cut the last call short
+        pointer_to(x.counts)[k] = 0
+    I[QUIET] = x.is_counting[0] = 1
     _count_all(x, old, 1)
     for _ in range(sweeps):
         for item in range(items):
             label = _offered(x, old, item, rng)
             if label != I[STATE + x.first + item]:
                 _test(x, old, item, label, rng)
+                if at(x.events, RATIOS) & 63 == 0:
+                    raise_pending()
     _count_all(x, old, -1)
-    raise_pending()  # no sooner, so that the counts are left at 0
+    x.is_counting[0] = 0
 
 
 @routine
@@ -79,7 +83,20 @@ def _offered(x: Followers, old: Companions, item: int, rng: Generator) -> int:
             if companion == item:
                 companion = at(old.members, first + others)
             return at(x.buffer, STATE + x.first + companion)
-    return pick(old.openings, rng)
+    return _first_above(old.openings, rng.random())
+
+
+@inlined
+def _first_above(cumulative: Floats, chance: float) -> int:
+    """By bisection, since there may be as many labels as items."""
+    low, high = 0, cumulative.size - 1
+    while low < high:
+        middle = (low + high) // 2
+        if at(cumulative, middle) > chance:
+            high = middle
+        else:
+            low = middle + 1
+    return low
 
 
 @inlined

@@ -18,12 +18,13 @@ def perturbations(values: Sequence[np.ndarray], rng: Generator) -> Iterator[list
     """Ever smaller ones. At PyMC's start, with equal means and zero coefficients, the likelihood
     often ignores the discrete state, and a wrong ratio would look right."""
     for size in (0.5, 0.1, 0.01, 0.0):
-        yield [
-            np.asarray(x + size * rng.standard_normal(x.shape), x.dtype)
-            if x.dtype.kind == "f"
-            else x
-            for x in values
-        ]
+        yield [with_noise(x, size, rng) for x in values]
+
+
+def with_noise(x: np.ndarray, size: float, rng: Generator) -> np.ndarray:
+    """Only if it is continuous."""
+    is_continuous = x.dtype.kind == "f"
+    return np.asarray(x + size * rng.standard_normal(x.shape), x.dtype) if is_continuous else x
 
 
 def proposals(sites: Sites, rng: Generator) -> list[TrialMove]:

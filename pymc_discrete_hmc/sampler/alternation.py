@@ -68,9 +68,7 @@ def slices_and_parents(parts: Parts) -> list[Update]:
     """Slices are under the collapsed density, so they come before the parents are drawn."""
     updates: list[Update] = [SliceSweep(value, parts.density) for value in parts.sliced]
     updates += [SliceSweep(value, parts.density, "it has no gradient") for value in parts.rough]
-    if conditionals := parts.collapse.conditionals:
-        updates.append(DrawParents(conditionals))
-    return updates
+    return updates + parts.parent_draws()
 
 
 def site_updates(parts: Parts, density: CompiledDensity, is_brief: bool = False) -> list[Update]:

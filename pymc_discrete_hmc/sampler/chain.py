@@ -1,6 +1,7 @@
 """One chain of a sampler: its start, its draws, its warm-up and its audits."""
 
 import dataclasses
+import functools
 import gc
 import math
 import pickle
@@ -12,11 +13,11 @@ from pymc.exceptions import SamplingError
 
 from pymc_discrete_hmc.dynamics.tally import FAULTS, POSSIBLE, write_totals
 from pymc_discrete_hmc.model.density import DensityFailure
-from pymc_discrete_hmc.model.stillness import Stillness
 from pymc_discrete_hmc.model.variables import Point
 from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.native.calls import Call, clearing, in_order
 from pymc_discrete_hmc.sampler.audit import AuditCalendar, JointAudit
+from pymc_discrete_hmc.sampler.loans import Loan
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.sampler.settled import settled
 from pymc_discrete_hmc.sampler.watch import ChainWatch
@@ -29,20 +30,9 @@ from pymc_discrete_hmc.updates.conjugate import linked
 from pymc_discrete_hmc.updates.context import Context, adding
 from pymc_discrete_hmc.updates.schedule import Trial
 from pymc_discrete_hmc.updates.tracker import ImpossibleState, Tracker
-from pymc_discrete_hmc.updates.update import listed
 
 _DRAWS_BETWEEN_RESTARTS = 64  # bounds the rounding error that running sums can gather
 _LARGE_BUFFER = 2**22  # words
-_PATIENCE = 20  # draws in which the other steps must have moved the borrowed parents
-_UNDERFLOW = (
-    "A draw of {} underflowed, so that the model's log density was not finite, which would stop "
-    "PyMC's step. Such draws are taken back, so the chain misses a part of the posterior. Pass "
-    "`continuous=True`, or keep the concentration away from 0."
-)
-
-
-class HeldParents(Exception):
-    """No other step has moved a borrowed parent. The user may hold it fixed, so it must stay."""
 
 
 @dataclasses.dataclass
@@ -53,16 +43,12 @@ class _Progress:
     audits: AuditCalendar
     tuned: np.ndarray  # one number: the draws of warm-up
     features: Floats  # after the last of them
-    unmoved: Stillness | None  # of the borrowed parents, until other steps have changed them
     draws: int = 0
     last_cost: float = 0.0  # of a draw, without other steps' work
     private_ratios: int = 0  # spent on draws that were not reported
     early_divergences: int = 0  # in the part of warm-up after the tuning has frozen
     is_frozen: bool = False
     has_warned: bool = False
-    has_seen_ties: bool = False
-    has_underflowed: bool = False
-    reached_caps: set[int] = dataclasses.field(default_factory=set)
 
 
 class Chain:
@@ -96,10 +82,9 @@ class Chain:
         """Bind the schedule to this chain, compiling whatever is not yet compiled."""
         sampler, context = self.sampler, self.context
         watch = ChainWatch(sampler.space, self.state.sites, length)
-        parents = sampler.borrowed_parents
-        unmoved = Stillness(parents, self.state) if parents else None
-        progress = _Progress(watch, AuditCalendar(), np.zeros(1, np.int64), np.zeros(0), unmoved)
+        progress = _Progress(watch, AuditCalendar(), np.zeros(1, np.int64), np.zeros(0))
         self._progress = context.remember(lambda: progress)
+        self._loan = Loan(sampler, context) if sampler.borrowed_parents else None
         self._guide = sampler.search and Guide(
             sampler.search, context, self.new_explorer, length, sampler.is_tempered
         )
@@ -140,9 +125,9 @@ class Chain:
 
     def draw(self, point: Point, tune: bool) -> tuple[Point, dict[str, Any]]:
         """The point's arrays are not touched: they may be shared."""
-        progress, context = self._progress, self.context
+        progress, context, loan = self._progress, self.context, self._loan
         self.state.load(given := point)
-        is_waiting = self._is_waiting(tune)
+        is_waiting = loan and loan.is_awaited(tune, progress.draws)
         if self._guide and self._guide.before_draw(tune and not progress.is_frozen):
             point = point | self.state.to_point(self._guide.variables)
         if not (tune or progress.is_frozen):
@@ -155,7 +140,7 @@ class Chain:
                 tracker.open_audit()
         if not is_waiting:
             self._move(point)
-            if is_waiting := self._would_stop_other_steps(tune):
+            if is_waiting := loan and loan.would_stop_other_steps(tune):
                 self.state.load(point := given)
         if is_waiting:
             self._stand_still()
@@ -166,9 +151,7 @@ class Chain:
                 self.end_warm_up()
         progress.draws += 1
         point = point | self.state.to_point(self.sampler.variables)
-        self._watch(tune)
-        if self.sampler.caps and not tune:
-            self._watch_caps(point)
+        self._watch(point, tune)
         stats = self._statistics(tune)
         if is_audited or not math.isfinite(stats["dhmc_logp"]):
             self.audit(point, stats["dhmc_logp"])
@@ -187,25 +170,6 @@ class Chain:
         if "dhmc_has_warned" in stats:  # PyMC drops the warnings themselves from the trace
             stats["dhmc_has_warned"] = np.bool_(progress.has_warned)
         return stats
-
-    def _is_waiting(self, tune: bool) -> bool:
-        """Every move integrates the borrowed parents out, so none is made until they prove free."""
-        progress = self._progress
-        if progress.unmoved and progress.unmoved.has_ended(self.state):
-            progress.unmoved = None
-        if progress.unmoved and (not tune or progress.draws >= _PATIENCE):
-            raise HeldParents
-        return bool(progress.unmoved)
-
-    def _would_stop_other_steps(self, tune: bool) -> bool:
-        """A borrowed parent may be drawn far beyond where the model as written can follow it."""
-        parents = self.sampler.borrowed_parents
-        if not (parents and self._joint and self._joint.has_underflowed(self.state, parents)):
-            return False
-        if not (tune or self._progress.has_underflowed):
-            self._progress.has_underflowed = True
-            self.context.warnings.append(_UNDERFLOW.format(listed(parents)))
-        return True
 
     def save(self) -> bytes:
         """All that the chain carries from draw to draw, but for the point and the generator."""
@@ -293,8 +257,10 @@ class Chain:
         self._warm_up.finish()
         progress.is_frozen = True
 
-    def _watch(self, tune: bool) -> None:
+    def _watch(self, point: Point, tune: bool) -> None:
         watch, context = self._progress.watch, self.context
+        for number, cap in enumerate(() if tune else self.sampler.caps):
+            context.warn_once(("cap", number), functools.partial(cap.warning, point))
         if self._faults[0]:
             errors = [tracker.target.take_error() for tracker in self._trackers]
             faults = context.tally[..., FAULTS].sum(axis=1)
@@ -305,18 +271,9 @@ class Chain:
                 graphs = self.sampler.written.density, self.sampler.density.graph
                 context.warnings += watch.of_stuck(stuck & ~settled(*graphs, watch.start, stuck))
 
-    def _watch_caps(self, point: Point) -> None:
-        reached = self._progress.reached_caps
-        for number, cap in enumerate(self.sampler.caps):
-            if number not in reached and (warning := cap.warning(point)):
-                reached.add(number)
-                self.context.warnings.append(warning)
-
     def audit(self, point: Point, logp: float) -> None:
-        progress = self._progress
-        if not progress.has_seen_ties and (warning := self.sampler.ties.warning(point)):
-            progress.has_seen_ties = progress.has_warned = True
-            self.context.warnings.append(warning)
+        self.context.warn_once("ties", functools.partial(self.sampler.ties.warning, point))
+        self._progress.has_warned |= bool(self.context.warnings)
         for audit in self.context.audits:
             audit()
         self._main.sync()

@@ -23,7 +23,6 @@ from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.spaces.space import Member
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.borrowed import Borrowed
-from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.label_exchange import label_exchanges
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.proposed_parents import ProposeParents
@@ -67,9 +66,7 @@ def clustering(parts: Parts) -> list[Update]:
     continuous, rest = _continuous_updates(parts, view, groups)
     continuous += [x for sticks in loose for x in _loose_updates(parts, view, sticks)]
     rest = [v for v in rest if not any(v in x.proposal.values for x in loose)]
-    conditionals = parts.collapse.conditionals
-    end: list[Update] = [DrawParents(conditionals)] if conditionals else []
-    others = [*exchanges, *continuous]
+    others, end = [*exchanges, *continuous], parts.parent_draws()
     if rest:
         others, end = [*others, *slices_and_parents(parts), *_nuts(parts, rest)], []
     if counts:

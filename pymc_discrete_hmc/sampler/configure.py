@@ -21,7 +21,6 @@ from pymc_discrete_hmc.sampler.parts import LARGE_GRAPH, Parts
 from pymc_discrete_hmc.sampler.selection import selection
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.updates.borrowed import Borrowed
-from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.rationed import Rationed
 from pymc_discrete_hmc.updates.schedule import Choice, Repeat, Schedule, Sometimes
@@ -41,8 +40,7 @@ _FEW_PARENTS = 100  # with more, NUTS seldom beats collapsing them all
 
 def choose_schedule(parts: Parts) -> Schedule:
     moves = cluster_moves(parts, frozenset(parts.uncollapsed)) if parts.options.is_default else []
-    conditionals = parts.collapse.conditionals
-    parents = [DrawParents(conditionals)] if conditionals else []
+    parents = parts.parent_draws()
     return Schedule(*(Rationed(move, *parents) for move in moves), *_local_updates(parts))
 
 

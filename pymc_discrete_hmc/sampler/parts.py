@@ -25,11 +25,12 @@ from pymc_discrete_hmc.native.buffer import Floats
 from pymc_discrete_hmc.sampler.gradient_parts import GradientParts
 from pymc_discrete_hmc.sampler.sampler import Sampler, borrowed_parents, has_other_steps
 from pymc_discrete_hmc.starts.tries import SearchPlan
+from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.independent import has_label_table
 from pymc_discrete_hmc.updates.nuts import NutsSettings
 from pymc_discrete_hmc.updates.pytensor_density import without_gradient
 from pymc_discrete_hmc.updates.schedule import Schedule
-from pymc_discrete_hmc.updates.update import listed
+from pymc_discrete_hmc.updates.update import Update, listed
 
 LARGE_GRAPH = 5e6  # in the cost of its arrays: a mixture of some 50,000 rows
 _WATCHED_ELEMENTS = 8  # of each parent
@@ -177,6 +178,11 @@ class Parts:
         laws = [law for law in self.collapse.drawn if set(law.given).isdisjoint(values)]
         laws = [law for law in laws if set(law.values).issubset(self.prepared.owned)]
         return {v for law in laws for v in law.values}.issuperset(values)
+
+    def parent_draws(self) -> list[Update]:
+        """The exact draw that ends a collapse, if there is one."""
+        conditionals = self.collapse.conditionals
+        return [DrawParents(conditionals)] if conditionals else []
 
     @property
     def borrowed_parents(self) -> list[Variable]:

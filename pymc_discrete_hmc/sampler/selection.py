@@ -23,7 +23,6 @@ from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.tuning import costs
 from pymc_discrete_hmc.tuning.rounds import RoundTuner
 from pymc_discrete_hmc.updates.borrowed import Borrowed
-from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.nuts import Nuts
 from pymc_discrete_hmc.updates.predictor import CompiledPredictor
@@ -49,7 +48,7 @@ class Selection:
         self.is_whole = has_all_sites and smooth.issuperset(found.values) and not parts.rough
 
     def updates(self) -> list[Update]:
-        parts, moves = self._parts, self._flips_and_parents()
+        parts, moves = self._parts, [self._flips, *self._parts.parent_draws()]
         if not parts.prepared.owned:
             return [Borrowed(self._found.values, *moves)]
         if not self.is_whole:
@@ -57,11 +56,6 @@ class Selection:
         density = Whitened(self._without_unused(), self._flips.compiled)
         moves += [*draws_given_the_rest(parts), Nuts(density, parts.options.nuts)]
         return [*self._scan(), Repeat(_rounds, *moves), *moves]
-
-    def _flips_and_parents(self) -> list[Update]:
-        conditionals = self._parts.collapse.conditionals
-        parents = [DrawParents(conditionals)] if conditionals else []
-        return [self._flips, *parents]
 
     def _scan(self) -> list[Update]:
         """It is never given up, since it needs no stand-in. Only it knows the probabilities."""

@@ -14,7 +14,6 @@ from pymc_discrete_hmc.sampler.alternation import cluster_moves
 from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.starts.tries import SearchPlan
 from pymc_discrete_hmc.tuning import costs
-from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.nuts import Nuts, NutsSettings
 from pymc_discrete_hmc.updates.schedule import InOrder, Schedule
 from pymc_discrete_hmc.updates.screened_flips import ScreenedFlips
@@ -38,7 +37,6 @@ def search_plan(parts: Parts, schedule: Schedule) -> SearchPlan | None:
         return None
     ours = {*prepared.owned, *parts.sliced, *parts.collapse.values}
     continuous, given_sites, settling = _continuous_updates(parts, updates)
-    conditionals = parts.collapse.conditionals
     held = set(model.value_vars).difference(prepared.sampled, continuous, parts.collapse.values)
     start = default_start(model) if prepared.has_given_point else prepared.point
     initvals = {
@@ -51,7 +49,7 @@ def search_plan(parts: Parts, schedule: Schedule) -> SearchPlan | None:
         cluster_moves=cluster_moves(parts, frozenset(continuous)),
         given_sites=InOrder(*given_sites),
         settling=InOrder(*settling),
-        parents=InOrder(*([DrawParents(conditionals)] if conditionals else [])),
+        parents=InOrder(*parts.parent_draws()),
         continuous=continuous,
         improper=improper_variables(model),
         borrowed=[*(v for v in continuous if v not in ours), *parts.borrowed_parents],
@@ -84,8 +82,7 @@ def _continuous_updates(
     wanted = _movable(parts)
     has_nuts = any(isinstance(update, Nuts) for update in updates)
     are_few = sum(parts.prepared.others[v].size for v in wanted) <= _MOST_SLICED
-    conditionals = parts.collapse.conditionals
-    parents: list[Update] = [DrawParents(conditionals)] if conditionals else []
+    parents = parts.parent_draws()
     if not wanted:
         # Tied sites wander so slowly under sweeps alone that each try would pass for a mode.
         blocks = [x for x in _redraws(updates) if x.summation.summable.are_tied]

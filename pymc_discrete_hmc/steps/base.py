@@ -22,8 +22,9 @@ from pymc_discrete_hmc.model.density import DensityFailure
 from pymc_discrete_hmc.model.prepared import Findings, PreparedModel
 from pymc_discrete_hmc.model.state import ShapeChanged
 from pymc_discrete_hmc.model.variables import Point, choose_variables, default_start
-from pymc_discrete_hmc.sampler.chain import Chain, HeldParents, load_kernels
+from pymc_discrete_hmc.sampler.chain import Chain, load_kernels
 from pymc_discrete_hmc.sampler.explain import warnings_of
+from pymc_discrete_hmc.sampler.loans import HeldParents
 from pymc_discrete_hmc.sampler.sampler import Sampler
 from pymc_discrete_hmc.updates.context import Context
 

@@ -8,7 +8,6 @@ from pymc_discrete_hmc.sampler.parts import Parts
 from pymc_discrete_hmc.tempering.path import TemperedModel, can_be_tempered
 from pymc_discrete_hmc.tempering.replica import ReplicaPlan
 from pymc_discrete_hmc.tempering.update import Tempering
-from pymc_discrete_hmc.updates.conjugate import DrawParents
 from pymc_discrete_hmc.updates.nuts import NUTS_STATISTICS, Nuts, NutsSettings
 from pymc_discrete_hmc.updates.schedule import InOrder, Schedule
 from pymc_discrete_hmc.updates.slices import SliceSweep
@@ -37,8 +36,7 @@ def with_tempering(schedule: Schedule, parts: Parts, statistics: Mapping[str, An
     )
     parts.warnings += [x for x in hot.gradients.warnings if x not in parts.gradients.warnings]
     count = None if parts.options.tempering is True else int(parts.options.tempering)
-    conditionals = parts.collapse.conditionals
-    parents = [DrawParents(conditionals)] if conditionals and integrated else []
+    parents = parts.parent_draws() if integrated else []
     return Schedule(Tempering(plan, count, parts.prepared.model), *parents, schedule)
 
 

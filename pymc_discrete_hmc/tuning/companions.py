@@ -7,6 +7,7 @@ from pymc_discrete_hmc.native.buffer import Ints
 from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
 
 _MOST_GROUPS = 64  # in a clustering. The smallest clusters share the last
+_EVEN_OPENINGS = 64  # count as if seen, spread over all labels
 _PERIOD = 6  # draws between two that are kept, once there are enough
 
 
@@ -29,7 +30,7 @@ class CompanionTuner(Tuner):
         )
         self._kept = 0
         # Under sticks, clusters open at the first few empty labels and hardly ever at the rest.
-        self._openings = np.full(labels, _MOST_GROUPS / labels)
+        self._openings = np.full(labels, _EVEN_OPENINGS / labels)
         self._was_empty = np.zeros(labels, bool)
         for number in range(CLUSTERINGS):
             self._keep(number, np.zeros(items, np.int64))

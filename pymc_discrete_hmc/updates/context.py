@@ -55,6 +55,7 @@ class Context:
         self.audits: list[Callable[[], None]] = []  # the updates' own, for after a draw
         self.parts: dict[Hashable, Any] = {}
         self._saved = saved
+        self._topics: set[Hashable] = self.remember(set)  # of the warnings that it has given
 
     def statistic(self, name: str) -> np.ndarray:
         """An array of one number."""
@@ -66,6 +67,12 @@ class Context:
         for name, array in self.extras.items():
             found[name] = array.copy()[()]
         return found
+
+    def warn_once(self, topic: Hashable, find: Callable[[], str | None]) -> None:
+        """`find` looks for trouble of this kind, until it has once found some."""
+        if topic not in self._topics and (warning := find()):
+            self._topics.add(topic)
+            self.warnings.append(warning)
 
     def flagging(self, statistic: str) -> Call:
         return copying([np.ones(1, np.int64)], [self.statistic(statistic)])

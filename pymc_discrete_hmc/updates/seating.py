@@ -63,7 +63,7 @@ class Following(_MemberUpdate):
 
     def __init__(self, density: CompiledDensity, members: Sequence[Member], sweeps: int) -> None:
         super().__init__(density, members)
-        self._sweeps = sweeps
+        self.sweeps = sweeps
 
     def start(self, context: Context) -> Kernel:
         tracker, calls, tuners = Tracker.of(self.density, context), [], []
@@ -72,10 +72,10 @@ class Following(_MemberUpdate):
             rows = [slice(k, k + length) for k in range(member.first, member.span.stop, length)]
             own = [context.remember(functools.partial(CompanionTuner, x, labels)) for x in rows]
             counts = np.zeros((labels, own[0].companions.shares.size), np.int64)
-            rest = counts, self._events(member, context), tracker.logp_change
+            rest = counts, np.zeros(1, np.int64), self._events(member, context), tracker.logp_change
             for row, tuner in zip(rows, own, strict=True):
                 followers = Followers(tracker.target.buffer, row.start, *rest)
-                calls.append(Call(follow, followers, tuner.companions, self._sweeps, context.rng))
+                calls.append(Call(follow, followers, tuner.companions, self.sweeps, context.rng))
             tuners += own
         sweeps = in_order(tracker.moving(*calls), context.counting("dhmc_rounds"))
         return Kernel(sweeps, tuple(tuners))

@@ -12,11 +12,12 @@ import pytest
 from scipy import special, stats
 
 from pymc_discrete_hmc import ChineseRestaurant, DiscreteHMC
-from pymc_discrete_hmc.dynamics import seating, vacancies
+from pymc_discrete_hmc.dynamics import companions, seating, vacancies
 from pymc_discrete_hmc.model.variables import default_start
 from pymc_discrete_hmc.native.cache import inlined, routine
 from pymc_discrete_hmc.updates import proposed_parents
 from pymc_discrete_hmc.updates import seating as seating_update
+from pymc_discrete_hmc.updates.schedule import Schedule
 from tests.exactness import (
     ALPHA,
     INTERPRETED,
@@ -26,7 +27,7 @@ from tests.exactness import (
     long_run_p_value,
     run_chain,
 )
-from tests.insides import chain_of, sampler_of
+from tests.insides import chain_of, sampler_of, scheduled
 from tests.kernels import recompiled
 from tests.sampling import sample
 
@@ -61,6 +62,38 @@ def always_the_first(count, rng):
 def test_offering_always_the_same_empty_label_is_noticed(monkeypatch):
     monkeypatch.setattr(seating_update, "seat", recompiled(seating, below=always_the_first).seat)
     assert p_value_of_labels() < ALPHA
+
+
+def p_value_of_following(tune):
+    """Alone, so that no Gibbs sweep can mend its errors. The labels are not alike."""
+    with pm.Model() as model:
+        pm.Normal("y", 0.7 * ChineseRestaurant("z", 1.5, 4, 3), 1.0, observed=Y)
+
+        def schedule(parts):
+            members = parts.prepared.space.members
+            return Schedule(seating_update.Following(parts.density, members, 6))
+
+        step = scheduled(schedule, rng=1)
+    point = default_start(model)
+    states = run_chain(step, model, point, draws=12_000, tune=tune)
+    return long_run_p_value(enumerate_law(model, point, {"z": range(3)}), states, least=1 / 40)
+
+
+@pytest.mark.parametrize("tune", [0, 200])
+def test_following_companions(tune):
+    assert p_value_of_following(tune) > ALPHA
+
+
+@inlined
+def always_alike(x, old, item, label, own):
+    return 1.0
+
+
+@pytest.mark.slow
+def test_taking_the_offers_for_symmetric_is_noticed(monkeypatch):
+    broken = recompiled(companions, _chance_of=always_alike)
+    monkeypatch.setattr(seating_update, "follow", broken.follow)
+    assert p_value_of_following(200) < ALPHA
 
 
 @pytest.mark.slow
@@ -208,6 +241,20 @@ def test_a_sweep_does_not_try_every_empty_label():
     context.tally[:] = 0
     context.parts[sweep].run()
     assert 4 <= context.tally[..., seating.RATIOS].sum() <= 4 * 3
+
+
+def test_items_are_seldom_offered_a_cluster_that_is_far_away():
+    """Only the turns of the openings and of the group of all items cost a ratio: 2 in 9."""
+    with pm.Model() as model:
+        z, y = ChineseRestaurant("z", 0.01, 60, 10), np.repeat(20.0 * np.arange(6), 10)
+        pm.Normal("y", pm.Normal("mu", 50, 50, shape=10)[z], observed=y)
+        step = DiscreteHMC(continuous=True, rng=1)
+    run_chain(step, model, default_start(model), draws=1, tune=100)
+    context, updates = chain_of(step).context, sampler_of(step).schedule.walk()
+    sweeps = next(x for x in updates if isinstance(x, seating_update.Following))
+    context.tally[:] = 0
+    context.parts[sweeps].run()
+    assert 0 < context.tally[..., seating.RATIOS].sum() < 60 * sweeps.sweeps / 3
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,12 @@ import pymc as pm
 import pytest
 
 from pymc_discrete_hmc import DiscreteHMC
-from pymc_discrete_hmc.tuning.calendar import Date, Draw
+from pymc_discrete_hmc.model.variables import default_start
+from pymc_discrete_hmc.tuning.calendar import Date, Draw, WarmUp
 from pymc_discrete_hmc.tuning.readiness import Readiness
-from tests.insides import chain_of
+from pymc_discrete_hmc.updates.scan import LocalSweep, Scan
+from pymc_discrete_hmc.updates.schedule import Repeat, Schedule
+from tests.insides import chain_of, scheduled
 from tests.modes.targets import run
 
 RNG = np.random.default_rng(0)
@@ -47,3 +50,23 @@ def test_an_easy_chain_stops_learning_and_still_moves():
     points, _, _ = run(step := DiscreteHMC(model=model), model, 0, 500, 20)
     assert chain_of(step)._progress.tuned in (200, 400)
     assert np.ptp([point["z"].sum() for point in points]) > 0
+
+
+def test_burn_in_after_the_tuning_has_no_repeats():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Bernoulli("z", 0.5, shape=8).sum(), 2, observed=3)
+    step, point, rounds = scheduled(four_sweeps, model=model, rng=0), default_start(model), []
+    for draw in range(510):
+        step.tune = draw < 500
+        point, (stats,) = step.step(point)
+        rounds.append(stats["dhmc_rounds"])
+    assert (set(rounds[:200]), set(rounds[400:500]), set(rounds[500:])) == ({4}, {1}, {4})
+
+
+def four_sweeps(parts):
+    def rule(context, extra):
+        extra[0] = 3
+        return WarmUp([], np.zeros(1, int))
+
+    sweep = LocalSweep(Scan(parts.density, parts.landmarks))
+    return Schedule(Repeat(rule, sweep), sweep)

@@ -258,8 +258,8 @@ def _product(op: Any, node: Apply, value: _Assembler) -> Ints | None:
         return None
     if not np.isfinite(matrix).all():
         return None
-    operands = map(value.writer.together, (value.writer.constant(matrix.T), weights))
-    return value.writer.write(machine.COMBINE, (len(matrix), 1), *operands, weights.size)
+    rows, first = map(value.writer.together, (value.writer.constant(matrix.T), weights))
+    return value.writer.write(machine.COMBINE, (len(matrix), 1), rows, first, weights.size)
 
 
 def _read(op: Any, node: Apply, value: _Assembler) -> Ints | None:
