@@ -1,14 +1,12 @@
 """Beside another checkout: `python -m benchmarks.peers.against PATH [SEEDS] [PROBLEM ...]`.
 
 Both libraries run this checkout's problems, with the default options and from the true values.
-They run at the same time,
-from cold caches, so it needs two cores.
+They run at the same time, from cold caches, so it needs two cores.
 """
 
-import sys
+import argparse
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +14,7 @@ import numpy as np
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.results import Run
 from benchmarks.peers.running import ROOT, compile_kernels, run_one
-from benchmarks.peers.samplers import DEFAULTS
+from benchmarks.peers.samplers import DEFAULTS, REFERENCE
 from benchmarks.peers.scores import judged_columns, total_ess
 from benchmarks.timing import print_heading, print_row
 
@@ -33,20 +31,18 @@ def cell(ours: float, theirs: float) -> str:
     )
 
 
-def main(roots: list[Path], seeds: int, problems: list[str], scratch: Path) -> None:
-    caches = [scratch / name for name in ("ours", "baseline")]
+def main(options: argparse.Namespace, scratch: Path) -> None:
+    roots, caches = [ROOT, options.path.resolve()], [scratch / "ours", scratch / "baseline"]
+    entries = [REFERENCE if options.continuous else DEFAULTS, DEFAULTS]
     with ThreadPoolExecutor(2) as pool:
-        kernel_seconds = pool.map(partial(compile_kernels, [DEFAULTS]), caches, roots)
+        kernel_seconds = pool.map(compile_kernels, [[entry] for entry in entries], caches, roots)
         print(f"First use on a machine, s: {cell(*kernel_seconds)}.\n")
         print_heading("problem", "ESS a second", "cold start, s", "memory, MB")
-        for problem in problems:
+        for problem in options.problems or PROBLEMS:
+            pairs = [(problem, entry) for entry in entries]
             both = [
-                list(
-                    pool.map(
-                        run_one, caches, [np.inf] * 2, [seed] * 2, [(problem, DEFAULTS)] * 2, roots
-                    )
-                )
-                for seed in range(1, seeds + 1)
+                list(pool.map(run_one, caches, [np.inf] * 2, [seed] * 2, pairs, roots))
+                for seed in range(1, options.seeds + 1)
             ]
             sides = [list(runs) for runs in zip(*both, strict=True)]
             columns = judged_columns([*sides[0], *sides[1]])
@@ -54,8 +50,10 @@ def main(roots: list[Path], seeds: int, problems: list[str], scratch: Path) -> N
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.peers.against", description=__doc__)
+    parser.add_argument("path", type=Path)
+    parser.add_argument("seeds", type=int, nargs="?", default=3)
+    parser.add_argument("problems", nargs="*")
+    parser.add_argument("--continuous", action="store_true", help="on this checkout's side")
     with tempfile.TemporaryDirectory() as folder:
-        seeds = int(sys.argv[2]) if sys.argv[2:] else 3
-        main(
-            [ROOT, Path(sys.argv[1]).resolve()], seeds, sys.argv[3:] or list(PROBLEMS), Path(folder)
-        )
+        main(parser.parse_args(), Path(folder))
