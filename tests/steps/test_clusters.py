@@ -317,6 +317,14 @@ def test_empty_components_that_have_items_of_known_label_keep_moving():
     assert np.all(np.mean(abs(np.diff(means[100:], axis=0)) > 1e-9, axis=0) > 0.5)
 
 
+def logp_of_sticks(point, alpha):
+    """In logs throughout. PyMC's own is off by up to 0.7 where a weight is subnormal."""
+    logs = special.log_softmax(np.append(point["w_simplex__"], -point["w_simplex__"].sum()))
+    remainders = np.logaddexp.accumulate(logs[::-1])[1:]
+    prior = (logs.size - 1) * np.log(alpha) + (alpha - 1) * logs[-1] - remainders.sum()
+    return prior + np.log(logs.size) + logs.sum() + logs[point["z"]].sum()
+
+
 def test_other_steps_are_not_handed_weights_that_have_underflowed():
     with pm.Model() as model:
         pm.Categorical("z", pm.StickBreakingWeights("w", 0.01, 7), shape=4)
@@ -327,7 +335,7 @@ def test_other_steps_are_not_handed_weights_that_have_underflowed():
         step.tune = draw < 40
         point, (found,) = step.step(point | {"w_simplex__": point["w_simplex__"] + 1e-9})
         assert np.isfinite(logp(point))
-        assert found["dhmc_logp"] == pytest.approx(logp(point), rel=1e-3)
+        assert found["dhmc_logp"] == pytest.approx(logp_of_sticks(point, 0.01), abs=1e-6)
         messages |= {draw: found["warning"].message} if found["warning"] else {}
     (draw,) = (k for k, message in messages.items() if "A draw of 'w' underflowed" in message)
     assert draw >= 40
