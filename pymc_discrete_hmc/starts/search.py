@@ -16,6 +16,7 @@ from pymc_discrete_hmc.starts.tries import Explorer, Try, Values
 
 BRIEF, SHORT, LONG = 12, 24, 96  # sweeps in which a try settles
 COMPARABLE = 3.5  # in log weight: a mode with 3% of the best one's
+_UNSETTLED = 3 * COMPARABLE  # a wide margin, since a short try may not have settled
 _FIRST_BETAS = 0.3, 0.03, 0.8, 0.1  # no one temperature suits all models
 _MIN_TRIES, _MAX_TRIES = 5, 16
 _MIN_HARD_TRIES, _MAX_HARD_TRIES = 10, 64
@@ -63,12 +64,17 @@ class Search:
         return self._plausible(COMPARABLE)
 
     def _try(self, start: Values, beta: float) -> None:
-        """While all have ended in one mode, a try need only show that it does so too."""
+        """While all have ended in one mode, a try need only show that it does so too.
+
+        Where every site is in doubt, no other mode seems apart. Then only its score shows it.
+        """
         explorer = self._explorer
         if len(self._modes) != 1:
             self._add(explorer.run(start, SHORT, beta))
         elif found := explorer.run(start, BRIEF, beta):
-            if self._comparison.are_apart(self._modes[0].best.history, found.history):
+            best = self._modes[0].best
+            is_better = _sure_score(found) > best.score + best.error
+            if is_better or self._comparison.are_apart(best.history, found.history):
                 self._add(explorer.extend(found, SHORT))
             else:
                 self._modes[0].hits += 1
@@ -96,7 +102,8 @@ class Search:
         for mode in self._modes:
             if not self._comparison.are_apart(mode.best.history, found.history):
                 mode.hits += 1
-                mode.is_first |= is_first
+                mode.is_first &= _is_within(_UNSETTLED, mode.best, found)
+                mode.is_first |= is_first and _is_within(_UNSETTLED, found, mode.best)
                 mode.best = max(mode.best, found, key=_sure_score)
                 break
         else:
@@ -129,18 +136,14 @@ class Search:
         return False
 
     def _contenders(self) -> list[Mode]:
-        """By a wide margin, since a short try may not have settled."""
-        return self._plausible(3 * COMPARABLE)
+        return self._plausible(_UNSETTLED)
 
     def _plausible(self, margin: float) -> list[Mode]:
-        if not self._modes:
-            return []
-        best = self._modes[0].best
-        return [
-            mode
-            for mode in self._modes
-            if best.score - mode.best.score < margin + 2 * math.hypot(best.error, mode.best.error)
-        ]
+        return [mode for mode in self._modes if _is_within(margin, mode.best, self._modes[0].best)]
+
+
+def _is_within(margin: float, found: Try, best: Try) -> bool:
+    return best.score - found.score < margin + 2 * math.hypot(best.error, found.error)
 
 
 def _sure_score(found: Try) -> float:

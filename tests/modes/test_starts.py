@@ -143,6 +143,20 @@ def test_the_order_of_latent_features_makes_no_rival():
     assert all(warnings == [] for _, _, warnings in chains(model, 2, continuous=True))
 
 
+@pytest.mark.parametrize("start", [0.0, 0.001], ids=["default", "given"])
+def test_a_start_where_every_site_is_in_doubt_gives_way_to_a_far_heavier_mode(start):
+    """The well at 0.8 is heavier by 39 in logs. One try in about four falls into it."""
+    with pm.Model() as model:
+        gap = pm.Flat("gap")
+        pm.Potential("wells", pt.logaddexp(-2e4 * gap**2, -2e4 * (gap - 0.8) ** 2))
+        signs = 2 * pm.Bernoulli("z", 0.5, shape=30) - 1
+        pm.Normal("y", 2.5 * gap * signs, observed=np.resize([2.0, -2.0], 30))
+    step, point = DiscreteHMC(model=model, continuous=True), default_start(model)
+    point["gap"] = np.array(start)
+    ends = [run(step, model, seed, 30, 1, point)[0][-1]["gap"] for seed in range(10)]
+    assert np.sum(np.array(ends) > 0.4) >= 5
+
+
 def test_a_start_that_the_user_gave_is_kept():
     target = magnet(field=-0.05)
     step = scanning(model=target.model)
