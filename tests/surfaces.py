@@ -64,7 +64,7 @@ class Lone:
         )
         self.context = Context(state, np.random.default_rng(seed), NUTS_STATISTICS, False, None)
         kernel = Nuts(density, NutsSettings(**settings)).start(self.context)
-        self.adaptation = self.context.memory[0]
+        self.adaptation = next(x for x in self.context.memory if hasattr(x, "integrator"))
         self.finish = kernel.tuners[0].finish
         blank = clearing(self.context.record), clearing(self.context.cost)
         self.move = in_order(*blank, *[kernel.run] * repeats)
