@@ -7,7 +7,6 @@ from pymc_discrete_hmc.dynamics.statistics import Statistics
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 
 OCTAVES = 25  # of the distance between swapped places
-RESTLESS = -(2**63)  # in `ScanSettings.rest`: no site can have this value
 
 # The entries of `ScanSettings.lengths`.
 UNCERTAIN_SITES, EXCHANGE_PAIRS = range(2)
@@ -19,7 +18,6 @@ class ScanSettings(NamedTuple):
     # For each site.
     scale: Floats  # about its conditional standard deviation
     reach: Floats  # the longest stride that it tries now and then
-    rest: Ints  # a label at which local sweeps mostly skip it
     # For each variable.
     stride: Ints  # in collective sweeps
     pairs: Ints  # exchanges and transfers in a local sweep

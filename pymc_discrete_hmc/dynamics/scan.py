@@ -8,13 +8,7 @@ import math
 from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics import moves
-from pymc_discrete_hmc.dynamics.arrays import (
-    EXCHANGE_PAIRS,
-    RESTLESS,
-    UNCERTAIN_SITES,
-    Momentum,
-    ScanArrays,
-)
+from pymc_discrete_hmc.dynamics.arrays import EXCHANGE_PAIRS, UNCERTAIN_SITES, Momentum, ScanArrays
 from pymc_discrete_hmc.dynamics.choices import (
     below,
     leap_target,
@@ -42,7 +36,6 @@ from pymc_discrete_hmc.native.intrinsics import at, pointer_to, select
 
 PERSISTENCE = 0.5  # the share of the momentum that is carried from one draw to the next
 LEAPS = 4  # tried by each site of a mixture, in a local sweep
-WAKING = 1 / 8  # the chance that a local sweep visits a site which is at its rest
 
 _VISIT_WORK = 16  # a visit's own cost, in words that a move logs
 
@@ -157,15 +150,12 @@ def _near_move(
 
 @routine
 def _near_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None:
-    I, sites = pointer_to(arrays.buffer), arrays.sites
+    sites = arrays.sites
     if sites.kind[variable] == PERMUTATION:
         _swap_sweep(arrays, variable, rng)
         return
     for site in range(sites.first[variable], sites.first[variable] + sites.size[variable]):
         labelled = has_labels(sites, variable, site)
-        rest = at(arrays.settings.rest, site) if labelled else RESTLESS
-        if moves.value_at(I, site) == rest and rng.random() >= WAKING:
-            continue
         stride = 1
         distance = 1
         if not labelled:
@@ -173,16 +163,7 @@ def _near_moves(arrays: ScanArrays, variable: int, rng: Generator) -> None:
             distance = 1 + below(max(sites.row[variable] - 1, 1), rng)
         for turn in _turns(arrays, site, labelled):
             move = _near_move(arrays, variable, site, labelled, turn, stride, distance)
-            tilt = _tilt(moves.value_at(I, site), move.step, rest)
-            moved = visit_locally(arrays, variable, NEAR, move, tilt, rng)
-            pointer_to(arrays.moved)[site] += moved
-
-
-@inlined
-def _tilt(value: int, step: int, rest: int) -> float:
-    """Given that a site is visited, its rest has only `WAKING` times its usual weight. So it leaves
-    its rest about as often as if it were always visited, as long as that is seldom."""
-    return math.log(WAKING) * (int(value + step == rest) - int(value == rest))
+            pointer_to(arrays.moved)[site] += visit_locally(arrays, variable, NEAR, move, rng)
 
 
 @routine
@@ -199,7 +180,7 @@ def _swap_sweep(arrays: ScanArrays, variable: int, rng: Generator) -> None:
             distance = 2**octave + below(min(2**octave, max(row - 2**octave, 1)), rng)
             if (site - first) % row + distance < row:
                 move = moves.exchange(I, sites, site, site + distance)
-                moved = visit_locally(arrays, variable, FAR if octave else NEAR, move, 0.0, rng)
+                moved = visit_locally(arrays, variable, FAR if octave else NEAR, move, rng)
                 arrays.swaps[variable, octave, 0] += moved * distance**2
                 arrays.swaps[variable, octave, 1] += _VISIT_WORK + (I[LOG_END] - I[LOG_START]) // 2
 

@@ -84,12 +84,11 @@ def _follow(
 
 @inlined
 def visit_locally(
-    arrays: ScanArrays, variable: int, family: int, move: Move, tilt: float, rng: Generator
+    arrays: ScanArrays, variable: int, family: int, move: Move, rng: Generator
 ) -> bool:
     """Each site has a momentum, which favours raising it. In a permutation each item has one.
 
-    `tilt` is the log of how much likelier the visit was to be made from the other end. Returns
-    whether the state has changed.
+    Returns whether the state has changed.
     """
     events = events_of(arrays, variable, family)
     log_ratio = _try(arrays, events, move)
@@ -100,9 +99,9 @@ def visit_locally(
     I, momentum = pointer_to(arrays.buffer), pointer_to(arrays.momentum.local)
     site = move.site
     other = move.other
-    sign, tilted = select(move.step > 0, 1.0, -1.0), log_ratio + tilt
+    sign = select(move.step > 0, 1.0, -1.0)
     if move.other_step == 0:
-        push, moved = _follow(arrays, sign * momentum[site], 1.0, tilted, LOCAL_TIME, rng)
+        push, moved = _follow(arrays, sign * momentum[site], 1.0, log_ratio, LOCAL_TIME, rng)
         momentum[site] += sign * push
     else:
         if at(arrays.sites.kind, variable) == PERMUTATION:
@@ -111,7 +110,7 @@ def visit_locally(
             site, other = start + value_at(I, move.other), start + value_at(I, move.site)
         along = sign * math.sqrt(0.5)  # so that the direction has length 1
         component = along * (momentum[site] - momentum[other])
-        push, moved = _follow(arrays, component, 1.0, tilted, LOCAL_TIME, rng)
+        push, moved = _follow(arrays, component, 1.0, log_ratio, LOCAL_TIME, rng)
         momentum[site] += along * push
         momentum[other] -= along * push
     _settle(arrays, events, log_ratio, moved)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_discrete_hmc.dynamics.arrays import OCTAVES, RESTLESS, ScanSettings
+from pymc_discrete_hmc.dynamics.arrays import OCTAVES, ScanSettings
 from pymc_discrete_hmc.dynamics.sites import (
     COMPOSITION,
     FEW_VALUES,
@@ -42,7 +42,6 @@ def plain_settings(sites: Sites) -> ScanSettings:
     return ScanSettings(
         scale=np.ones(size),
         reach=np.minimum(sites.upper - sites.lower, float(FEW_VALUES)),
-        rest=np.full(size, RESTLESS),
         stride=np.ones(count, np.int64),
         pairs=np.zeros(count, np.int64),
         first_landmark=np.zeros(count, np.int64),

@@ -26,7 +26,6 @@ from pymc_discrete_hmc.tuning.calendar import Draw, Tuner
 from pymc_discrete_hmc.tuning.exchanges import ExchangeSearch
 from pymc_discrete_hmc.tuning.moves import MoveTuner, plain_settings
 from pymc_discrete_hmc.tuning.passes import PassTuner
-from pymc_discrete_hmc.tuning.rests import RestTuner
 from pymc_discrete_hmc.tuning.swaps import SwapTuner
 from pymc_discrete_hmc.updates.context import Context
 from pymc_discrete_hmc.updates.tracker import SiteUpdate, Tracker
@@ -98,15 +97,12 @@ class LocalSweep(SiteUpdate):
         moves = context.remember(lambda: MoveTuner(sites, start, settings, arrays.moved))
         swaps = context.remember(lambda: SwapTuner(sites, settings, arrays.swaps))
         probes = _Probes(self.scan, context)
-        tuners: list[Tuner] = [moves, swaps, probes]
-        if not context.probabilities.size:  # each needs a visit
-            tuners.append(context.remember(lambda: RestTuner(start, settings)))
         run = in_order(
             Tracker.of(self.density, context).moving(Call(local_sweep, arrays, context.rng)),
             context.counting("dhmc_rounds"),
             copying([probes.paired_moves], [context.statistic("dhmc_paired_moves")]),
         )
-        return Kernel(run, tuple(tuners))
+        return Kernel(run, (moves, swaps, probes))
 
     def describe(self) -> list[str]:
         return [f"Sweep the sites, each under its own momentum{self.condition}."]

@@ -15,7 +15,6 @@ from pymc_discrete_hmc.updates import scan as scan_updates
 from pymc_discrete_hmc.updates import trajectory
 from tests.exactness import (
     ALPHA,
-    batch_p_value,
     enumerate_law,
     independent_p_value,
     long_run_p_value,
@@ -27,7 +26,6 @@ from tests.exactness import (
 from tests.insides import (
     chain_of,
     sampler_of,
-    scan_settings,
     scanning,
 )
 from tests.kernels import recompiled
@@ -205,41 +203,15 @@ def test_both_tests_catch_a_broken_kernel(fault, monkeypatch):
     assert min(invariance_p_values(step, law)) < ALPHA
 
 
-def p_values_with_rests(build):
-    """Any rests are exact. These are far less likely than warm-up would allow."""
-    model, point, step, law = prepare(build, "auto")
-    run_chain(step, model, point, draws=1)
-    rest = scan_settings(step).rest
-    rest[:] = np.arange(rest.size) % 2
-    states = run_chain(step, model, point, draws=20_000, tune=0)
-    return long_run_p_value(law, states), min(invariance_p_values(step, law))
-
-
-@pytest.mark.parametrize("build", [bits, labels, mixed])
-def test_sites_that_rest(build):
-    assert min(p_values_with_rests(build)) > ALPHA
-
-
-@numba.njit
-def without_tilt(value, step, rest):
-    return 0.0
-
-
-def test_skipping_a_site_without_making_up_for_it_is_noticed(monkeypatch):
-    broken = recompiled(scan, _tilt=without_tilt)
-    monkeypatch.setattr(scan_updates, "local_sweep", broken.local_sweep)
-    assert max(p_values_with_rests(bits)) < ALPHA
-
-
-@pytest.mark.parametrize("records", [False, True])
-def test_rare_indicators_cost_few_ratios_and_still_enter(records):
-    """The number of ones has a mean of 1 and a variance of 1. Draws are nearly independent."""
+def test_rare_indicators_that_pay_only_together_keep_crossing():
+    """Both are in with probability 0.3. The draws cross about 120 times. A sweep that visited rare
+    sites one time in eight would be exact too, but would cross 15 times."""
     with pm.Model() as model:
-        pm.Potential("tie", 1e-30 * pm.Bernoulli("z", 0.002, shape=500).sum() ** 2)
-        step = scanning(record_probabilities=records, rng=1)
-    ones = run_chain(step, model, point := perturbed_point(model), draws=4000).sum(axis=1)
-    assert batch_p_value(ones, 1.0) > ALPHA and az.ess(ones[None] * 1.0) > 2000
-    assert (step.step(point)[1][0]["dhmc_ratios"] < 250) != records
+        z = pm.Bernoulli("z", 0.002, shape=100)
+        pm.Potential("pair", np.log(3 / 7 * 499**2) * z[0] * z[1] + 1e-30 * z.sum() ** 2)
+        step = scanning(rng=1)
+    states = run_chain(step, model, perturbed_point(model), draws=20_000, tune=100)
+    assert np.count_nonzero(np.diff(states[:, :2].all(axis=1))) > 50
 
 
 def flat_count(size, **options):

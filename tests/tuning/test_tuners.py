@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from pymc_discrete_hmc.dynamics.arrays import EXCHANGE_PAIRS, OCTAVES, RESTLESS, UNCERTAIN_SITES
+from pymc_discrete_hmc.dynamics.arrays import EXCHANGE_PAIRS, OCTAVES, UNCERTAIN_SITES
 from pymc_discrete_hmc.dynamics.sites import INTEGERS, LABELS, PERMUTATION, Sites
 from pymc_discrete_hmc.dynamics.tally import JUMPS, NEAR, PAIRED, POSSIBLE, RATIOS
 from pymc_discrete_hmc.tuning.calendar import Date, Draw, Tuner, WarmUp
@@ -16,7 +16,6 @@ from pymc_discrete_hmc.tuning.moves import MoveTuner, plain_settings
 from pymc_discrete_hmc.tuning.passes import PassTuner
 from pymc_discrete_hmc.tuning.payoff import Payoff
 from pymc_discrete_hmc.tuning.repeats import RepeatTuner
-from pymc_discrete_hmc.tuning.rests import RestTuner
 from pymc_discrete_hmc.tuning.swaps import SwapTuner
 
 NO_SITES, NO_FEATURES = np.zeros(0, int), np.zeros(0)
@@ -113,16 +112,6 @@ def test_passes_go_to_the_few_sites_that_change_slowly(chance_to_flip, has_passe
         tuner.update(draw_at(number, state))
     assert list(settings.uncertain_sites[: settings.lengths[UNCERTAIN_SITES]]) == [3, 70, 500]
     assert (passes[0] > 0) == has_passes
-
-
-@pytest.mark.parametrize(("slow_sites", "resting"), [(0, 195), (1, 194), (10, 0)])
-def test_sites_rest_unless_they_move_or_many_others_are_slow(slow_sites, resting):
-    settings, state = plain_settings(one_variable(LABELS, 200, 2)), np.full(200, 2)
-    tuner = RestTuner(state, settings)
-    for number in range(1, 201):
-        state[:5], state[5 : 5 + slow_sites] = number % 3, number // 30 % 2
-        tuner.update(draw_at(number, state))
-    assert list(settings.rest) == [RESTLESS] * (200 - resting) + [2] * resting
 
 
 def test_scales_settle_where_two_visits_in_three_move():
