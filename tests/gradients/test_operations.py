@@ -37,6 +37,7 @@ OPERATIONS = {
     "LOG_GAMMA": (1, lambda x: np.where(x == -np.inf, np.inf, special.gammaln(x))),
     "ERFC": (1, special.erfc), "ERFCX": (1, special.erfcx), "SIN": (1, np.sin), "COS": (1, np.cos),
     "ARCTAN": (1, np.arctan), "TANH": (1, np.tanh), "FLOOR": (1, np.floor),
+    "BESSEL_I0": (1, lambda x: np.where(np.isinf(x), np.inf, special.i0(x))),
     "SUM": (3, lambda a, b, c: a + b + c), "DOT": (4, lambda a, b, c, d: a * b + c * d),
     "LOG_DOT": (4, log_dot), "LOG_DOT 3": (6, log_dot),
     **{name: (1 + (name == "ArcTan2"), getattr(np, name.lower())) for name in FUNCTIONS},

@@ -48,12 +48,13 @@ def whole_numbers(start: int, stop: int) -> list[int]:
     ERF,
     ERFC,
     ERFCX,
+    BESSEL_I0,
     SIN,
     COS,
     ARCTAN,
     TANH,
     FLOOR,
-) = whole_numbers(0, 37)
+) = whole_numbers(0, 38)
 
 _TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
 
@@ -119,6 +120,8 @@ def _function(op: int, a: float, b: float) -> float:
         return math.erfc(a)
     if op == ERFCX:
         return _erfcx(a)
+    if op == BESSEL_I0:
+        return _bessel(0.0, abs(a))
     if op == SIN:
         return math.sin(a)
     if op == COS:
@@ -170,6 +173,8 @@ def _slope(op: int, a: float, value: float) -> float:
         return -_TWO_OVER_ROOT_PI * math.exp(-a * a)
     if op == ERFCX:  # far out, the exact form cancels
         return 2 * a * value - _TWO_OVER_ROOT_PI if a < 1e4 else -value / a
+    if op == BESSEL_I0:
+        return math.copysign(_bessel(1.0, abs(a)), a)
     if op == SIN:
         return math.cos(a)
     if op == COS:
@@ -190,6 +195,23 @@ def _erfcx(x: float) -> float:
     u = 0.5 / (x * x)
     series = 1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))
     return 0.5 * _TWO_OVER_ROOT_PI * series / x
+
+
+@inlined
+def _bessel(order: float, x: float) -> float:
+    """The modified one of order 0 or 1, by its power series, or far out by the asymptotic one."""
+    total = term = 1.0
+    k = 0
+    while abs(term) > 1e-17 * total:
+        k += 1
+        if x < 25:
+            term *= x * x / (4 * k * (k + order))
+        else:
+            term *= ((2 * k - 1) ** 2 - 4 * order) / (8 * k * x)
+        total += term
+    if x < 25:
+        return total * (x / 2 if order else 1.0)
+    return total * math.exp(x) / math.sqrt(2 * math.pi * min(x, 1e300))
 
 
 @inlined

@@ -29,7 +29,7 @@ _SAME = {
     "Sqrt": o.ROOT, "Exp": o.EXP, "Expm1": o.EXPM1, "Log": o.LOG, "Log1p": o.LOG1P,
     "Softplus": o.SOFTPLUS, "Sigmoid": o.SIGMOID, "GammaLn": o.LOG_GAMMA, "Erf": o.ERF,
     "Erfc": o.ERFC, "Erfcx": o.ERFCX, "Sin": o.SIN, "Cos": o.COS, "ArcTan": o.ARCTAN,
-    "Tanh": o.TANH,
+    "Tanh": o.TANH, "I0": o.BESSEL_I0,
 }  # fmt: skip
 
 
