@@ -1,5 +1,6 @@
 """One table that says whether a run can be trusted."""
 
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +28,18 @@ _TOLD_APART = " The labels switch, but the model tells the components apart, so 
 _LABEL_FREE = ("clusters", "occupied components", "sorted")
 
 Row = tuple[str, Verdict]  # what was judged, and how it did
+
+
+class _Table(pd.DataFrame):
+    """It shows every row, and the notes in full. Pandas would cut off the cures."""
+
+    def __repr__(self) -> str:
+        notes = [f"{name}: {note}" for name, note in self.get("note", {}).items() if note]
+        table = self.drop(columns="note", errors="ignore").round({"ess": 0, "r_hat": 3})
+        return "\n\n".join([table.to_string(), *(textwrap.fill(note, 100) for note in notes)])
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
 
 
 def _as_drawn(name: str, variable: Quantity, judge: Judge) -> Verdict:
@@ -122,7 +135,7 @@ def diagnose(idata: Any, *, model: Any = None) -> pd.DataFrame:
     judge = Judge(chains, _FALSE_ALARMS / (len(variables) + 1))
     probes = probes_of(model, idata)
     rows = [*_variable_rows(variables, probes, judge), *_run_rows(idata, probes, judge)]
-    return pd.DataFrame(
+    return _Table(
         [(x.status, x.ess, x.r_hat, judged, x.note) for _, (judged, x) in rows],
         pd.Index([name for name, _ in rows]),
         ["status", "ess", "r_hat", "judged", "note"],

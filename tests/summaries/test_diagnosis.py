@@ -27,6 +27,14 @@ def rng():
     return np.random.default_rng(0)
 
 
+def test_a_printed_table_shows_the_whole_of_each_note(rng):
+    apart = rng.normal(size=SHAPE) + 3 * np.arange(4)[:, None]
+    table = diagnose(trace(apart=apart, fine=rng.normal(size=SHAPE)))
+    assert len(note := table.loc["apart", "note"]) > 50
+    assert note in " ".join(str(table).split()) and note[-30:] in table._repr_html_()
+    assert "unmixed" in str(table) and "..." not in str(table)
+
+
 def test_every_kind_of_healthy_variable_passes(rng):
     weights = rng.dirichlet(np.ones(3), SHAPE)
     idata = trace(
