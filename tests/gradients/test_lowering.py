@@ -185,6 +185,7 @@ LAWS = {
     "hurdle": lambda m, s: pm.HurdleNegativeBinomial("y", 0.5, pt.exp(m), s, observed=COUNTS),
     "truncated": lambda m, s: pm.Truncated("y", pm.Poisson.dist(pt.exp(m)), 1, observed=COUNTS + 1),
     "walk": lambda m, s: pm.GaussianRandomWalk("y", m[0], s, init_dist=pm.Normal.dist(), steps=3),
+    "circular": lambda m, s: pm.VonMises("y", m, s, observed=COUNTS),
     "correlation": lambda m, s: pm.LKJCorr("y", n=3, eta=2),
     "precision": lambda m, s: pm.MvNormal("y", m, tau=np.eye(6) + s, observed=Y[:6]),
     "volatility": lambda m, s: pm.GARCH11("y", s, pt.sigmoid(m[0]), 0.1, 1.0, observed=Y[:6]),

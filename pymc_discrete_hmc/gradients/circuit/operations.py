@@ -48,7 +48,7 @@ def whole_numbers(start: int, stop: int) -> list[int]:
     ERF,
     ERFC,
     ERFCX,
-    BESSEL_I0,
+    I0E,  # Bessel's I0, over the exponential of its argument's size
     SIN,
     COS,
     ARCTAN,
@@ -120,8 +120,8 @@ def _function(op: int, a: float, b: float) -> float:
         return math.erfc(a)
     if op == ERFCX:
         return _erfcx(a)
-    if op == BESSEL_I0:
-        return _bessel(0.0, abs(a))
+    if op == I0E:
+        return _scaled_bessel(0.0, abs(a))
     if op == SIN:
         return math.sin(a)
     if op == COS:
@@ -173,8 +173,8 @@ def _slope(op: int, a: float, value: float) -> float:
         return -_TWO_OVER_ROOT_PI * math.exp(-a * a)
     if op == ERFCX:  # far out, the exact form cancels
         return 2 * a * value - _TWO_OVER_ROOT_PI if a < 1e4 else -value / a
-    if op == BESSEL_I0:
-        return math.copysign(_bessel(1.0, abs(a)), a)
+    if op == I0E:
+        return (_scaled_bessel(1.0, abs(a)) - value) * np.sign(a)
     if op == SIN:
         return math.cos(a)
     if op == COS:
@@ -198,7 +198,7 @@ def _erfcx(x: float) -> float:
 
 
 @inlined
-def _bessel(order: float, x: float) -> float:
+def _scaled_bessel(order: float, x: float) -> float:
     """The modified one of order 0 or 1, by its power series, or far out by the asymptotic one."""
     total = term = 1.0
     k = 0
@@ -210,8 +210,8 @@ def _bessel(order: float, x: float) -> float:
             term *= ((2 * k - 1) ** 2 - 4 * order) / (8 * k * x)
         total += term
     if x < 25:
-        return total * (x / 2 if order else 1.0)
-    return total * math.exp(x) / math.sqrt(2 * math.pi * min(x, 1e300))
+        return total * math.exp(-x) * (x / 2 if order else 1.0)
+    return total / math.sqrt(2 * math.pi * x)
 
 
 @inlined

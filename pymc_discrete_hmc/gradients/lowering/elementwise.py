@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pymc.distributions.dist_math import I0e
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Apply
 from pytensor.raise_op import CheckAndRaise
@@ -29,7 +30,7 @@ _SAME = {
     "Sqrt": o.ROOT, "Exp": o.EXP, "Expm1": o.EXPM1, "Log": o.LOG, "Log1p": o.LOG1P,
     "Softplus": o.SOFTPLUS, "Sigmoid": o.SIGMOID, "GammaLn": o.LOG_GAMMA, "Erf": o.ERF,
     "Erfc": o.ERFC, "Erfcx": o.ERFCX, "Sin": o.SIN, "Cos": o.COS, "ArcTan": o.ARCTAN,
-    "Tanh": o.TANH, "I0": o.BESSEL_I0,
+    "Tanh": o.TANH,
 }  # fmt: skip
 
 
@@ -139,6 +140,8 @@ def _elementwise(op: Elemwise, node: Apply, lowering: Lowering) -> Ints | None:
 def _formula_for(node: Apply, operands: list[Ints], circuit: Circuit) -> Formula | None:
     name = scalar_name(node.op) or ""
     kind, is_whole = np.dtype(node.out.dtype).kind, all(v.dtype[0] != "f" for v in node.inputs)
+    if type(node.op.scalar_op) is I0e:  # PyMC's own, in the von Mises and Rice laws
+        return lambda c, x: c.apply(o.I0E, x)
     if name == "Cast" and kind in "iu" and not is_whole:
         return _trunc
     if name == "Invert" and kind == "b":

@@ -96,6 +96,7 @@ FUNCTIONS = {
     "ArcTanh": _on_nodes(_arctanh),
     "ArcSin": _on_nodes(_arcsin),
     "ArcCos": _on_nodes(_arccos),
+    "I0": _on_nodes(lambda x: x.apply(o.I0E) * x.apply(o.ABSOLUTE).apply(o.EXP)),
     "ArcTan2": _on_nodes(_arctan2),
 }
 
