@@ -30,6 +30,9 @@ from pymc_discrete_hmc.ratios.graph.prepare import plain_tensors, without_checks
 from pymc_discrete_hmc.ratios.graph.ranges import Ranges
 from pymc_discrete_hmc.spaces.space import Space
 
+# PyMC builds the last three from other laws, but gives each a density of its own.
+_PLAIN = RandomVariable, pm.HalfCauchy.rv_type, pm.HalfStudentT.rv_type, pm.Weibull.rv_type
+
 
 class Factor(NamedTuple):
     """One term of the model. `op` is None for a Potential, or for a law that is not a plain one."""
@@ -163,10 +166,10 @@ def _in_symbols(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> Variabl
 
 
 def _plain_law(rv: Variable, stand_ins: Mapping[Variable, Variable]) -> tuple[Any, list[Variable]]:
-    if not isinstance(rv.owner.op, RandomVariable | XRV):
+    if not isinstance(rv.owner.op, (*_PLAIN, XRV)):
         return None, []
     node = plain_tensors([_in_symbols(rv, stand_ins)])[0].owner
-    if not isinstance(node.op, RandomVariable) or _overrides_density(type(node.op)):
+    if not isinstance(node.op, _PLAIN) or _overrides_density(type(node.op)):
         return None, []
     return node.op, list(node.op.dist_params(node))
 

@@ -1,7 +1,4 @@
-"""The parameters of empty components, each as `location + scale * noise`.
-
-The noise is the log of a Gamma variable of some shape, or standard normal if that is infinite.
-"""
+"""The parameters of empty components, each as `location + scale * noise`."""
 
 import math
 from typing import NamedTuple
@@ -10,20 +7,26 @@ from numpy.random import Generator
 
 from pymc_discrete_hmc.dynamics.conditionals.scalars import next_log_gamma
 from pymc_discrete_hmc.dynamics.conditionals.tasks import DRAW
+from pymc_discrete_hmc.dynamics.slabs import STUDENT, draw_standard, log_standard
 from pymc_discrete_hmc.dynamics.slices import Slices, sweep_slices
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.cache import inlined, routine
 
+# The kinds of noise, after those of `slabs`: a Gamma variable's log, and a Beta variable's logit.
+LOG_GAMMA, LOGIT_BETA = STUDENT + 1, STUDENT + 2
+
 
 class Vacant(NamedTuple):
-    """Of one variable. All but `sizes` have an entry for each of its elements."""
+    """Of one variable. The arrays but `sizes` have an entry for each of its elements."""
 
+    kind: int
     values: Floats
     labels: Ints
     sizes: Ints  # of the clusters
     location: Floats
     scale: Floats
     shape: Floats
+    second_shape: Floats
     noise: Floats
     old_noise: Floats
 
@@ -57,10 +60,8 @@ def propose_noise(x: Vacant, logp: Floats, level: Floats, rng: Generator) -> Non
     for k in range(x.values.size):
         x.old_noise[k] = old = x.noise[k]
         if x.sizes[x.labels[k]] == 0:
-            shape = x.shape[k]
-            is_normal = shape == math.inf
-            new = rng.standard_normal() if is_normal else next_log_gamma(DRAW, 0.0, shape, rng)
-            level[0] += _log_kernel(new, shape) - _log_kernel(old, shape)
+            new = _draw_noise(x, k, rng)
+            level[0] += _log_kernel(x, k, new) - _log_kernel(x, k, old)
             x.noise[k] = new
 
 
@@ -83,5 +84,20 @@ def slice_occupied(x: Vacant, slices: Slices, count: Ints, rng: Generator) -> No
 
 
 @inlined
-def _log_kernel(noise: float, shape: float) -> float:
-    return -0.5 * noise * noise if shape == math.inf else shape * noise - math.exp(noise)
+def _draw_noise(x: Vacant, k: int, rng: Generator) -> float:
+    if x.kind < LOG_GAMMA:
+        return draw_standard(x.kind, x.shape[k], rng)
+    noise = next_log_gamma(DRAW, 0.0, x.shape[k], rng)
+    if x.kind == LOGIT_BETA:
+        noise -= next_log_gamma(DRAW, 0.0, x.second_shape[k], rng)
+    return noise
+
+
+@routine
+def _log_kernel(x: Vacant, k: int, noise: float) -> float:
+    if x.kind < LOG_GAMMA:
+        return log_standard(x.kind, x.shape[k], noise)
+    if x.kind == LOG_GAMMA:
+        return x.shape[k] * noise - math.exp(noise)
+    softplus = max(noise, 0.0) + math.log1p(math.exp(-abs(noise)))
+    return x.shape[k] * noise - (x.shape[k] + x.second_shape[k]) * softplus

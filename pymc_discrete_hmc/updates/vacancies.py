@@ -9,17 +9,16 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.tensor.random import basic as laws
 
+from pymc_discrete_hmc.collapse.standard_forms import standard_form
 from pymc_discrete_hmc.collapse.view import Factor, ModelView, run
 from pymc_discrete_hmc.dynamics import vacancies
 from pymc_discrete_hmc.dynamics.slices import Slices
 from pymc_discrete_hmc.model.components import Components
 from pymc_discrete_hmc.model.density import CompiledDensity
 from pymc_discrete_hmc.model.formula import Formula
-from pymc_discrete_hmc.model.graphs import constant, doubles, flat, mentioned
+from pymc_discrete_hmc.model.graphs import flat, mentioned
 from pymc_discrete_hmc.native.buffer import Floats, Ints
 from pymc_discrete_hmc.native.calls import Call, clearing, in_order, repeated
 from pymc_discrete_hmc.ratios.graph.evaluate import Program
@@ -35,6 +34,7 @@ class _Parameter(NamedTuple):
     value: Variable
     sites: Ints  # that choose among its components
     labels: Ints  # of its elements
+    kind: int  # of their noise
     prior: Formula  # their locations, scales and shapes
 
 
@@ -93,14 +93,12 @@ class Vacancies:
         arrays: list[vacancies.Vacant] = []
         reads: list[Call] = []
         writes: list[Call] = []
-        for value, sites, labels, prior in self.parameters:
-            formula, (location, scale, shape) = prior.link([state.values[v] for v in prior.inputs])
+        for value, sites, labels, kind, prior in self.parameters:
+            formula, form = prior.link([state.values[v] for v in prior.inputs])
             refresh = state.derived(prior.inputs, formula).update
             sizes, noise = np.zeros(labels.max() + 1, np.int64), np.zeros((2, labels.size))
             values: np.ndarray = state.values[value].reshape(-1)
-            arrays.append(
-                x := vacancies.Vacant(values, labels, sizes, location, scale, shape, *noise)
-            )
+            arrays.append(x := vacancies.Vacant(kind, values, labels, sizes, *form, *noise))
             count = Call(vacancies.count_sizes, state.sites, sites, sizes)
             reads += count, refresh, Call(vacancies.read_noise, x)
             writes += refresh, state.writing([value], Call(vacancies.write_values, x, logp))
@@ -169,7 +167,7 @@ class SliceOccupied(Update):
 def _parameter(
     view: ModelView, law: Factor, groups: Sequence[Components], density: CompiledDensity
 ) -> _Parameter | None:
-    form = _standard_form(law)
+    form = standard_form(law)
     if not form or law.value.dtype != "float64" or mentioned([law.term], density.integrates):
         return None
     shape = view.value_facts.shape(law.value)
@@ -179,24 +177,7 @@ def _parameter(
             for elements in (elements for variable, elements in own if variable is law.value):
                 labels[elements] = label
         if group.lower == 0 and set(labels) == set(range(group.count)):
-            graphs = view.in_values([flat(x, shape, view.facts) for x in form])
+            graphs = view.in_values([flat(x, shape, view.facts) for x in form[1:]])
             prior = Formula(view.inputs, graphs, view.value_facts)
-            return _Parameter(law.value, np.array(group.sites, np.int64), labels, prior)
-    return None
-
-
-def _standard_form(law: Factor) -> tuple[Variable, Variable, Variable] | None:
-    """The location, scale and shape of its value variable, as `dynamics.vacancies` has them."""
-    op, transform = law.op, getattr(law.transform, "name", law.transform)
-    if transform != (None if isinstance(op, laws.NormalRV) else "log") or not law.parameters:
-        return None
-    first, last, one = doubles(law.parameters[0]), doubles(law.parameters[-1]), constant(1.0)
-    if isinstance(op, laws.NormalRV | laws.LogNormalRV):
-        return first, last, constant(math.inf)
-    if isinstance(op, laws.HalfNormalRV):
-        return pt.log(last) + math.log(2) / 2, one / 2, one / 2
-    if isinstance(op, laws.ExponentialRV):
-        return pt.log(last), one, one
-    if isinstance(op, laws.GammaRV | laws.InvGammaRV):
-        return pt.log(last), one if isinstance(op, laws.GammaRV) else -one, first
+            return _Parameter(law.value, np.array(group.sites, np.int64), labels, form.kind, prior)
     return None
