@@ -27,6 +27,7 @@ _SHARE, _FREE = 0.08, 2e7
 _HARD_SHARE, _HARD_FREE = 0.6, 1e9
 _FINALISTS = 4
 _NEARLY_EMPTY = 0.05  # of a label's even share
+_SPARE_LABELS = 0.5  # with a larger share empty, the model has them to spare, and it is no bad sign
 
 
 @dataclasses.dataclass
@@ -120,20 +121,22 @@ class Search:
         if spent > max(_HARD_SHARE * chain, _HARD_FREE) or tries >= _MAX_HARD_TRIES:
             return True
         is_spent = spent > max(_SHARE * chain, _FREE) or tries >= _MAX_TRIES
-        if len(self._modes) == 1 and not self._has_empty_label():
+        empty = self._empty_share()
+        if len(self._modes) == 1 and not empty:
             return tries >= _MIN_TRIES and is_spent
         is_confirmed = not self._modes or self._modes[0].hits >= _CONFIRMATIONS
-        least = max(_MIN_HARD_TRIES, _TRIES_FOR_A_CONTENDER * len(self._contenders()))
+        least = _MIN_HARD_TRIES * (2 if 0 < empty <= _SPARE_LABELS else 1)
+        least = max(least, _TRIES_FOR_A_CONTENDER * len(self._contenders()))
         return tries >= least and is_spent and is_confirmed
 
-    def _has_empty_label(self) -> bool:
-        """Tries often agree on a mode in which one component does the work of two."""
-        sites = self._modes[0].best.history[-1].astype(np.int64)
-        for group in self._explorer.plan.groups:
+    def _empty_share(self) -> float:
+        """Of the best mode's labels. Tries often agree where one component does the work of two."""
+        shares = []
+        for group in self._explorer.plan.groups if self._modes else ():
+            sites = self._modes[0].best.history[-1].astype(np.int64)
             sizes = np.bincount(group.labels_in(sites), minlength=group.count)
-            if sizes.min() < _NEARLY_EMPTY * sizes.mean():
-                return True
-        return False
+            shares.append(float(np.mean(sizes < _NEARLY_EMPTY * sizes.mean())))
+        return max(shares, default=0.0)
 
     def _contenders(self) -> list[Mode]:
         return self._plausible(_UNSETTLED)
