@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,7 +13,7 @@ from pymc_discrete_hmc.dynamics.slabs import LAPLACE, NORMAL, STUDENT
 from pymc_discrete_hmc.dynamics.vacancies import LOG_GAMMA, LOGIT_BETA
 from pymc_discrete_hmc.model.graphs import constant, doubles
 
-Number = Variable | float
+Number: TypeAlias = Variable | float
 
 
 class Form(NamedTuple):
