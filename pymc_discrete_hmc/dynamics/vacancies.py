@@ -66,6 +66,16 @@ def propose_noise(x: Vacant, logp: Floats, level: Floats, rng: Generator) -> Non
 
 
 @routine
+def count_overflows(x: Vacant, logp: Floats, far: Floats, counts: Ints) -> None:
+    """Of all offers, and of those that lie beyond `far` and have no finite density."""
+    counts[0] += 1
+    for k in range(0 if abs(logp[0]) < math.inf else x.values.size):
+        if x.sizes[x.labels[k]] == 0 and not abs(x.values[k]) < far[0]:
+            counts[1] += 1
+            return
+
+
+@routine
 def judge_noise(x: Vacant, logp: Floats, level: Floats, is_refused: Ints) -> None:
     is_refused[0] = not level[0] < logp[0] < math.inf
     for k in range(x.values.size if is_refused[0] else 0):

@@ -71,7 +71,8 @@ def clustering(parts: Parts) -> list[Update]:
         others, end = [*others, *slices_and_parents(parts), *_nuts(parts, rest)], []
     if counts:
         others.insert(0, DrawCounts(parts.density, counts))
-    scan = _scan(parts, is_needed=len(labels) + len(counts) < len(members))
+    has_other_sites = len(labels) + len(counts) < len(members)
+    scan = _scan(parts, is_needed=has_other_sites or parts.options.record_probabilities)
     return [*scan, *_in_rounds(parts, labels, others), *end]
 
 
@@ -159,7 +160,7 @@ def _nuts(parts: Parts, variables: Sequence[Variable]) -> list[Update]:
 
 def _scan(parts: Parts, is_needed: bool) -> list[Update]:
     """It is never given up, since only its moves of two sites can cross some constraints. But it
-    tries every label, so it is the rarer the more there are."""
+    tries every label, so it is the rarer the more there are. Only it knows the probabilities."""
     updates = site_updates(parts, parts.density, is_brief=not is_needed)
     sites = parts.prepared.space.sites
     period = int(np.clip(np.mean(sites.upper - sites.lower), *_SCAN_PERIODS))

@@ -4,11 +4,13 @@ Standardised by that prior, they neither hold a hyperparameter in place nor need
 Each move is tested on the whole density, so it stays exact if something else reads them too.
 """
 
+import functools
 import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 
 from pymc_discrete_hmc.collapse.standard_forms import standard_form
@@ -28,6 +30,8 @@ from pymc_discrete_hmc.updates.tracker import Tracker
 from pymc_discrete_hmc.updates.update import Kernel, Update, listed
 
 _SHIFT = 0.37
+_FAR, _FAR_IN_LOGS = 1e100, 230.0  # a density that fails beyond these is taken to have overflowed
+_FEW_OVERFLOWS, _SHARE_OF_OVERFLOWS = 5, 0.01
 
 
 class _Parameter(NamedTuple):
@@ -117,10 +121,11 @@ class RedrawVacant(Update):
     def start(self, context: Context) -> Kernel:
         arrays, begin, evaluate, logp = self._vacant.linked(context)
         calls, level, is_refused = [begin], np.zeros(1), np.zeros(1, np.int64)
-        for x in arrays:
+        for parameter, x in zip(self._vacant.parameters, arrays, strict=True):
             propose = Call(vacancies.propose_noise, x, logp, level, context.rng)
             judge = Call(vacancies.judge_noise, x, logp, level, is_refused)
-            calls += propose, evaluate, judge, repeated(is_refused, evaluate)
+            watch = _watch_for_overflow(parameter, x, logp, context)
+            calls += propose, evaluate, *watch, judge, repeated(is_refused, evaluate)
         return Kernel(in_order(*calls))
 
     def describe(self) -> list[str]:
@@ -162,6 +167,30 @@ class SliceOccupied(Update):
 
     def describe(self) -> list[str]:
         return [f"Move {listed(self.moves)} by slice sampling where a component is in use."]
+
+
+def _watch_for_overflow(
+    parameter: _Parameter, x: vacancies.Vacant, logp: Floats, context: Context
+) -> list[Call]:
+    """Each empty component then tells against the hyperparameter's value, though it has no data."""
+    if not (shared := [v for v in parameter.prior.inputs if not isinstance(v, SharedVariable)]):
+        return []
+    counts = context.remember(lambda: np.zeros(2, np.int64))
+
+    def warning() -> str | None:
+        offers, overflows = counts
+        if overflows <= max(_FEW_OVERFLOWS, _SHARE_OF_OVERFLOWS * offers):
+            return None
+        return (
+            f"The prior of {listed([parameter.value])} reaches values at which the log density "
+            f"overflows. That cuts off a part of the posterior of {listed(shared)}. Keep shapes "
+            "and degrees of freedom at 0.05 or more."
+        )
+
+    topic = "overflow", parameter.value.name
+    context.audits.append(functools.partial(context.warn_once, topic, warning))
+    far = np.array([_FAR_IN_LOGS if longest_doubling(parameter.value) else _FAR])
+    return [Call(vacancies.count_overflows, x, logp, far, counts)]
 
 
 def _parameter(

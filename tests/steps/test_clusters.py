@@ -339,3 +339,25 @@ def test_other_steps_are_not_handed_weights_that_have_underflowed():
         messages |= {draw: found["warning"].message} if found["warning"] else {}
     (draw,) = (k for k, message in messages.items() if "A draw of 'w' underflowed" in message)
     assert draw >= 40
+
+
+@pytest.mark.parametrize(("median", "count"), [(0.03, 1), (3.0, 0)])
+def test_a_chain_warns_once_of_empty_components_that_overflow(median, count, chain_warnings):
+    """At a `nu` of 0.01, one draw in 35 has a square beyond the largest double."""
+    with pm.Model():
+        m = pm.HalfStudentT("m", pm.LogNormal("nu", np.log(median)), sigma=1, shape=30)
+        pm.Normal("y", pt.arctan(m)[ChineseRestaurant("z", 1.0, 4, 30)], 100, observed=Y)
+        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+        pm.sample(500, tune=100, chains=1, step=DiscreteHMC(continuous=True), **options)
+    assert sum("overflows" in x and "'nu'" in x for x in chain_warnings()) == count
+
+
+def test_the_probability_of_a_switch_in_the_prior_is_recorded_in_every_draw():
+    with pm.Model() as model:
+        restaurant(pt.switch(pm.Bernoulli("g", 0.4), 4.0, 0.3))
+        step = DiscreteHMC(record_probabilities=True, rng=1)
+    point, recorded = default_start(model), []
+    for _ in range(200):
+        point, (statistics,) = step.step(point)
+        recorded.append(statistics["dhmc_probability_g"])
+    assert np.mean(abs(np.diff(recorded)) > 1e-9) > 0.25  # at most 1 in 8, if the scan is rare
