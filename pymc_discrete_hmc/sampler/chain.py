@@ -231,9 +231,8 @@ class Chain:
         date = Date(progress.tuned.item() + 1)
         cost = self.sampler.overhead + context.cost.item()
         has_diverged = self.sampler.has_nuts and bool(context.statistic("dhmc_diverging").item())
-        self._warm_up.update(
-            Draw(date, self.state.sites, context.tally, cost, features, steps, has_diverged)
-        )
+        seen = features, steps, has_diverged, context.statistic("dhmc_logp").item()
+        self._warm_up.update(Draw(date, self.state.sites, context.tally, cost, *seen))
         self._write_totals()  # tuners may have evaluated ratios
 
     def _has_nothing_to_learn(self) -> bool:

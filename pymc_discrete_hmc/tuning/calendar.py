@@ -48,6 +48,7 @@ class Draw(NamedTuple):
     features: Floats  # a few statistics of the state; empty unless a tuner `wants_features`
     steps: Floats  # by how much the draw has changed them
     has_diverged: bool = False
+    logp: float = 0.0
 
 
 class Tuner:

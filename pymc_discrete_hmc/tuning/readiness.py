@@ -30,7 +30,8 @@ class Readiness(Tuner):
     def update(self, draw: Draw) -> None:
         self.is_ready = False
         if self.wants_features:
-            self._rows.append(draw.features)
+            # The log density shows a slow direction that no feature happens to follow.
+            self._rows.append(np.append(draw.features, draw.logp))
             self._has_diverged |= draw.has_diverged
             self._cost += draw.cost
             self._stays.note(draw.sites)

@@ -43,6 +43,15 @@ def test_tuning_goes_on(trouble):
     assert dates_when_ready(**trouble) == []
 
 
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_a_slow_log_density_shows_what_the_features_miss(is_slow):
+    readiness, rng = Readiness(has_nuts=False), np.random.default_rng(0)
+    features, noise = rng.normal(size=(200, 2)), rng.normal(size=200)
+    for k, logp in enumerate(noise.cumsum() if is_slow else noise):
+        readiness.update(Draw(Date(k + 1), np.zeros(3, int), None, 0, features[k], None, logp=logp))
+    assert readiness.is_ready != is_slow
+
+
 def test_an_easy_chain_stops_learning_and_still_moves():
     with pm.Model() as model:
         z = pm.Bernoulli("z", pm.Beta("rate", 2, 2), shape=8)
